@@ -10,7 +10,9 @@ from benchmarks.measure import DATA
 
 NAMES = (
     "posture",
+    "in_use",
     "filters",
+    "examples",
     "embedded",
     "tracker",
     "firmware",

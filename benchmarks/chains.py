@@ -7,9 +7,9 @@ import numpy as np
 
 from benchmarks.cortex import Core, cross_compile, gcc_version, pack, unpack
 from kinest.arrays import Floats
+from kinest.boards.images import chain_sources
 from kinest.filters.build import kernel_files
 from kinest.instruments import bead, biosensor, gripper, pot
-from kinest.link.images import chain_sources
 from kinest_models.chains import CHAINS
 
 MAIN = """
@@ -25,17 +25,22 @@ void feed(void *m, const void *in, void *out) {{ {name}_chain.step(m, in, out); 
 
 @dataclass
 class Counted:
-    """Stands in for a board, and counts the instructions of each row."""
+    """Stands in for a board, and counts each row's instructions and estimated cycles."""
 
+    core: str = "M3"
+    level: str = "-O2"
     instructions: list[int] = field(default_factory=list)
+    cycles: list[int] = field(default_factory=list)
     flash_bytes: int = 0
     ram_bytes: int = 0
 
     def __call__(self, name: str, setup: Floats) -> Callable[[Floats], Floats]:
         files = kernel_files() | chain_sources() | {"main.c": MAIN.format(name=name)}
         model = [f"{CHAINS[name].model}.c"] if CHAINS[name].model else []
-        image = cross_compile(files, "main.c", ["size", "begin", "feed"], "M3", ["-O2", *model])
-        core, size = Core(image, "M3", counting=True), 8 * len(CHAINS[name].outputs.split())
+        image = cross_compile(
+            files, "main.c", ["size", "begin", "feed"], self.core, [self.level, *model]
+        )
+        core, size = Core(image, self.core, counting=True), 8 * len(CHAINS[name].outputs.names)
         self.flash_bytes, self.ram_bytes = core.flash_bytes, core.call("size")
         memory, out = core.put(b"\x5a" * self.ram_bytes), core.put(bytes(size))
         given = core.put(
@@ -46,9 +51,10 @@ class Counted:
             found = []
             for row in rows:
                 core.write(given, pack(row, True))
-                before = core.instructions
+                instructions, cycles = core.instructions, core.cycles
                 core.call("feed", memory, given, out)
-                self.instructions.append(core.instructions - before)
+                self.instructions.append(core.instructions - instructions)
+                self.cycles.append(core.cycles - cycles)
                 found.append(unpack(core.get(out, size), True))
             return np.array(found)
 
@@ -93,3 +99,4 @@ def run() -> Iterator[str]:
     yield board.row("pot")
     gripper.estimate(gripper.simulate(0.05, 2e-5, np.arange(400) / 5e4), arith=(board := Counted()))
     yield board.row("gripper, RLS")
+    yield f"the gripper's worst sample is about {max(board.cycles):,} cycles"

@@ -21,6 +21,7 @@ from kinest_models.compiler.arithmetic import split
 GCC = "arm-none-eabi-gcc"
 CORES = {
     "M0": (["-mcpu=cortex-m0"], arm_const.UC_CPU_ARM_CORTEX_M0),
+    "M0+": (["-mcpu=cortex-m0plus"], arm_const.UC_CPU_ARM_CORTEX_M0),
     "M3": (["-mcpu=cortex-m3"], arm_const.UC_CPU_ARM_CORTEX_M3),
     "M4": (["-mcpu=cortex-m4"], arm_const.UC_CPU_ARM_CORTEX_M4),
     "M4F": (
@@ -74,22 +75,45 @@ def unpack(data: bytes, fixed: bool) -> Floats:
     return np.asarray(np.ldexp(words[::2].astype(float), words[1::2]))
 
 
-class Counter:
-    """Adds up the instructions that a Unicorn core executes."""
+def instruction_cycles(first: int, second: int) -> int:
+    """From an instruction's halfwords: the Cortex-M3's counts, which serve for the M0+ too.
 
-    def __init__(self, cpu: Any) -> None:
-        self.instructions = 0
-        self._lengths: dict[tuple[int, int], int] = {}
+    Memory has no wait states, and no load overlaps another. A jump costs more; see Counter.
+    """
+    if first < 0xE800:
+        if first & 0xF600 == 0xB400 or first >> 12 == 0xC:  # PUSH, POP, STM, LDM
+            return 1 + (first & (0x1FF if first >> 12 == 0xB else 0xFF)).bit_count()
+        return 2 if 0x4800 <= first < 0xA000 else 1  # a load or a store
+    if first & 0xFE40 == 0xE800:  # STM, LDM
+        return 1 + second.bit_count()
+    if first & 0xFE40 == 0xE840:  # STRD, LDRD
+        return 3
+    if first & 0xFF80 == 0xFB80:  # a division or a long multiplication
+        return 7 if first & 0x50 == 0x10 else 4
+    return 2 if first & 0xFE00 == 0xF800 else 1
+
+
+class Counter:
+    """Adds up the instructions that a Unicorn core executes, and an estimate of their cycles."""
+
+    def __init__(self, cpu: Any, refill_cycles: int) -> None:
+        self.instructions = self.cycles = 0
+        self._refill_cycles, self._next = refill_cycles, 0
+        self._costs: dict[tuple[int, int], tuple[int, int]] = {}
         cpu.hook_add(unicorn.UC_HOOK_BLOCK, self._count)
 
     def _count(self, cpu: Any, address: int, size: int, _: object) -> None:
-        if (address, size) not in self._lengths:
-            code, at, count = cpu.mem_read(address, size), 0, 0
-            while at < size:
-                at += 4 if code[at + 1] >= 0xE8 else 2  # the first halfword of a 32-bit instruction
-                count += 1
-            self._lengths[address, size] = count
-        self.instructions += self._lengths[address, size]
+        if (address, size) not in self._costs:
+            halfwords = np.frombuffer(cpu.mem_read(address, size + 2), "<u2").tolist()
+            at = count = cycles = 0
+            while 2 * at < size:
+                count, cycles = count + 1, cycles + instruction_cycles(*halfwords[at : at + 2])
+                at += 2 if halfwords[at] >= 0xE800 else 1
+            self._costs[address, size] = count, cycles
+        count, cycles = self._costs[address, size]
+        self.instructions += count
+        self.cycles += cycles + (self._refill_cycles if address != self._next else 0)
+        self._next = address + size
 
 
 class Core:
@@ -112,11 +136,15 @@ class Core:
         }
         cpu.mem_write(RAM, b"\xa5" * STACK)
         self._free = RAM + STACK
-        self._counter = Counter(cpu) if counting else None
+        self._counter = Counter(cpu, refill_cycles=1 if core == "M0+" else 2) if counting else None
 
     @property
     def instructions(self) -> int:
         return self._counter.instructions if self._counter else 0
+
+    @property
+    def cycles(self) -> int:
+        return self._counter.cycles if self._counter else 0
 
     def put(self, data: bytes) -> int:
         """Stores the bytes, and returns their address."""

@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from benchmarks import examples
 from benchmarks.cortex import Core, cross_compile, gcc_version, pack, unpack
 from benchmarks.measure import DATA
 from kinest.arrays import Floats
-from kinest.filters.build import c_files
+from kinest.filters.build import c_files, steady_state
+from kinest.filters.kalman import Filter
 from kinest_models import Model
 
 LINEAR_MODELS = ("n2_m1", "n3_m1", "n6_m2", "n12_m10")
@@ -24,6 +26,7 @@ class Run:
     variances: Floats
     health: list[int]
     instructions: list[int]  # of each step
+    cycles: list[int]  # estimated
     core: Core
     ram_bytes: int
 
@@ -69,27 +72,63 @@ def run_filter(
     core.call(f"{prefix}_defaults", scratch)
     core.call(f"{prefix}_init", memory, scratch)
     found: dict[str, list[Floats]] = {"states": [], "variances": []}
-    health, counts = [], []
+    health, counts, cycles = [], [], []
     for row in zip(inputs, signals, strict=True):
-        before = core.instructions
+        before = core.instructions, core.cycles
         health.append(core.call(f"{prefix}_step", memory, *(core.put(pack(v, fixed)) for v in row)))
-        counts.append(core.instructions - before)
+        counts.append(core.instructions - before[0])
+        cycles.append(core.cycles - before[1])
         for name, rows in found.items():
             core.call(f"{prefix}_{name}", memory, scratch)
             rows.append(unpack(core.get(scratch, width), fixed))
     return Run(
-        np.array(found["states"]), np.array(found["variances"]), health, counts, core, ram_bytes
+        np.array(found["states"]),
+        np.array(found["variances"]),
+        health,
+        counts,
+        cycles,
+        core,
+        ram_bytes,
     )
 
 
 def measure(
-    name: str, core: str, fixed: bool = True, flags: Sequence[str] = ("-O2",)
+    name: str,
+    core: str,
+    fixed: bool = True,
+    flags: Sequence[str] = ("-O2",),
+    *,
+    steady: bool = False,
 ) -> tuple[int, Run]:
     """Mean instructions per step on one of the linear models."""
     model, case = linear_case(name)
     signals = np.array(case["measurements"])
+    model = steady_state(model) if steady else model
     run = run_filter(model, signals[:, :0], signals, core, fixed=fixed, flags=flags, counting=True)
     return round(np.mean(run.instructions[WARM_UP:])), run
+
+
+def _row(name: str, cells: Sequence[object]) -> str:
+    return f"| {name} | {' | '.join(f'{c:,}' if isinstance(c, int) else str(c) for c in cells)} |"
+
+
+def _with_cycles(name: str, core: str, fixed: bool) -> str:
+    count, found = measure(name, core, fixed)
+    return f"{count:,} ({round(np.mean(found.cycles[WARM_UP:])):,})"
+
+
+def _example_rows() -> Iterator[str]:
+    for trial in (examples.attitude(), examples.motor(), examples.navigator()):
+        tables = Filter(trial.model, arith="float").tables(trial.signals, trial.inputs, trial.dt)
+        inputs, signals = (table[: WARM_UP + 100] for table in tables)
+        runs = [
+            run_filter(trial.model, inputs, signals, "M3", fixed=f, counting=True)
+            for f in (True, False)
+        ]
+        usual, twin = (round(np.mean(found.instructions[WARM_UP:])) for found in runs)
+        counts = runs[0].instructions
+        worst = (max(counts[WARM_UP:]), max(counts[:WARM_UP]))
+        yield _row(trial.name, [usual, *worst, runs[0].core.flash_bytes, twin])
 
 
 def run() -> Iterator[str]:
@@ -97,14 +136,19 @@ def run() -> Iterator[str]:
         yield "skipped: arm-none-eabi-gcc is not installed"
         return
     yield f"Emulated; arm-none-eabi-gcc {gcc_version()} -O2; instructions per step."
-    yield (
-        "| model | fixed, M3 | flash | RAM | stack | libfixkalman, M3 | ratio "
-        "| float32, M3 | float32, M4F | fixed, M0 |"
-    )
+    yield "| model | fixed | flash | RAM | stack | worst | `--steady` | libfixkalman | ratio |"
     for name in LINEAR_MODELS:
         count, found = measure(name, "M3")
         peer = linear_case(name)[1]["cortex_m3_instructions"]["libfixkalman"]
-        sizes = (count, found.core.flash_bytes, found.ram_bytes, found.core.stack_bytes, peer)
-        others = (measure(name, c, f)[0] for c, f in (("M3", False), ("M4F", False), ("M0", True)))
-        cells = [*(f"{n:,}" for n in sizes), f"{count / peer:.2f}", *(f"{n:,}" for n in others)]
-        yield f"| {name} | {' | '.join(cells)} |"
+        sizes = (found.core.flash_bytes, found.ram_bytes, found.core.stack_bytes)
+        others = (max(found.instructions), measure(name, "M3", steady=True)[0], peer)
+        yield _row(name, [count, *sizes, *others, f"{count / peer:.2f}"])
+    yield "With estimated cycles in brackets:"
+    yield "| model | fixed, M3 | float32, M3 | fixed, M0+ | float32, M0+ | float32, M4F |"
+    for name in LINEAR_MODELS:
+        cells = [
+            _with_cycles(name, core, fixed) for core in ("M3", "M0+") for fixed in (True, False)
+        ]
+        yield _row(name, [*cells, measure(name, "M4F", False)[0]])
+    yield "| example | fixed | worst | worst of the first 20 | flash | float32 |"
+    yield from _example_rows()

@@ -34,8 +34,8 @@ def _network(path: Path, nodes: int) -> None:
     path.write_text("\n".join(parts))
 
 
-def _commands(folder: Path, scale: int) -> dict[str, str]:
-    out, count = folder / "out.csv", 36_000 * scale
+def _write_inputs(folder: Path, scale: int) -> None:
+    count = 36_000 * scale
     _network(folder / "net.toml", 1000 * scale)
     pose = dict.fromkeys(("x_m", "y_m", "z_m", "qw", "qx", "qy", "qz"), np.full(count, 0.5))
     write_table(folder / "poses.csv", {"time_s": np.arange(count) / 100, **pose})
@@ -45,27 +45,19 @@ def _commands(folder: Path, scale: int) -> dict[str, str]:
     write_table(folder / "spectra.csv", {"wavelength_nm": made.wavelength_nm} | spectra)
     command_cost("pot", "simulate", "-o", folder, "--hours", 24 * scale)
     command_cost("bead", "simulate", "-o", folder, "--beads", 20 * scale)
-    command_cost(
-        "gripper",
-        "simulate",
-        "-o",
-        folder / "grip.csv",
-        "--seconds",
-        0.2 * scale,
-        "--angle-noise",
-        1e-5,
-    )
+    grip = ("--seconds", 0.2 * scale, "--angle-noise", 1e-5)
+    command_cost("gripper", "simulate", "-o", folder / "grip.csv", *grip)
     command_cost(
         "bead", "calibrate", folder / "trace.csv", folder / "camera.csv", "-o", folder / "b.json"
     )
+
+
+def _commands(folder: Path, scale: int) -> dict[str, str]:
+    """The cost of each. Its name is the command, then a comma and the size of its input."""
+    _write_inputs(folder, scale)
+    out, year = folder / "out.csv", ("--days", 365, "--infected", "n0=10")
     commands = {
-        "network simulate, 1,000 nodes for a year": (
-            folder / "net.toml",
-            "--days",
-            365,
-            "--infected",
-            "n0=10",
-        ),
+        "network simulate, 1,000 nodes for a year": (folder / "net.toml", *year),
         "pot track, a day": (folder / "log.csv", "-o", out),
         "bead track, 20 beads": (folder / "b.json", folder / "trace.csv", "-o", out),
         "biosensor track, 1,000 spectra": (folder / "spectra.csv", "-o", out),

@@ -11,6 +11,8 @@ from benchmarks.measure import DATA, command_cost, seconds
 from benchmarks.posture_baseline import Baseline
 from kinest.arrays import Floats
 from kinest.files.posture import write_recording
+from kinest.posture import simulate
+from kinest.posture.frame_solver import solve_block
 from kinest.posture.model import SensingModel
 from kinest.posture.records import channels, rotation_of
 from kinest.posture.solve import solve_with
@@ -31,9 +33,9 @@ def _speed(model: SensingModel, name: str, cold: bool, baseline_frames: int) -> 
     recording = kinest.read_recording(ARMREST / f"{name}.csv", model.calibration.rig)
     truth = kinest.read_poses(ARMREST / f"{name}_truth.csv")
     frames = recording if cold else back_and_forth(recording, 20_000)
-    ours = seconds(lambda: solve_with([model], frames, cold=cold, workers=1), 3) / len(
-        frames.time_s
-    )
+    readings = channels(frames.coils_v, frames.gravity_g)
+    whole = seconds(lambda: solve_with([model], frames, cold=cold, workers=1), 3) / len(readings)
+    alone = seconds(lambda: solve_block(model, readings, cold, seed=0), 3) / len(readings)
 
     baseline = Baseline(model)
     found: list[Floats] = [np.r_[truth.position_m[0], rotation_of(truth.quaternion[0]).as_rotvec()]]
@@ -45,9 +47,10 @@ def _speed(model: SensingModel, name: str, cold: bool, baseline_frames: int) -> 
     theirs = seconds(run_baseline) / baseline_frames
     error_m = np.linalg.norm(np.array(found)[1:, :3] - truth.position_m[:baseline_frames], axis=1)
     return (
-        f"solve {'cold' if cold else 'warm'}: {1e6 * ours:.1f} us a frame; NumPy and SciPy "
-        f"{1e3 * theirs:.1f} ms (median error {1e3 * np.median(error_m):.2f} mm); "
-        f"{theirs / ours:.0f} times faster"
+        f"solve {'cold' if cold else 'warm'}: NumPy and SciPy {1e3 * theirs:.1f} ms a frame "
+        f"(median error {1e3 * np.median(error_m):.2f} mm); "
+        f"the solver alone {1e6 * alone:.1f} us, {theirs / alone:.0f} times faster; "
+        f"all of solve {1e6 * whole:.1f} us, {theirs / whole:.0f} times faster"
     )
 
 
@@ -64,4 +67,9 @@ def run() -> Iterator[str]:
         for minutes in (6, 60):
             write_recording(long, back_and_forth(reach, 6000 * minutes), calibration.rig)
             yield f"kinest solve, {minutes} min: {command_cost('solve', cal, long, '-o', out)}"
+        for minutes in (2, 20):
+            path = simulate.waving(calibration.rig.workspace, 60 * minutes)
+            write_recording(long, kinest.simulate(calibration, path)[0], calibration.rig)
+            cost = command_cost("calibrate", ARMREST / "rig.toml", "--free", long, "-o", out)
+            yield f"kinest calibrate, {minutes} min of waving: {cost}"
         yield f"kinest demo: {command_cost('demo', '-o', Path(name, 'demo'))}"

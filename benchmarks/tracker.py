@@ -6,20 +6,22 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 import kinest
 from benchmarks.cortex import Core, cross_compile, gcc_version, pack
 from benchmarks.measure import DATA, seconds
 from benchmarks.posture import back_and_forth
+from kinest.arrays import Ints
 from kinest.filters.build import kernel_files
 from kinest.posture.records import channels
-from kinest.posture.tracking.image import convert, tracker_image
+from kinest.posture.tracking.image import tracker_image
+from kinest.posture.tracking.structs import Results, convert
 from kinest.posture.tracking.track import time_steps
 from kinest_cext import dtype_of, lib
 
 ROOT = Path(__file__).parents[1]
 MAIN = """
+#define TRACK_CHANNELS 8
 #include "track_fixed.h"
 uint32_t start(track_state *t, const track_image *image);
 uint32_t start(track_state *t, const track_image *image) {
@@ -35,10 +37,18 @@ void step(track_state *t, const kin_num *frame, track_result *out) {
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    results: NDArray[Any]
-    instructions: NDArray[np.int64]  # of each frame
+    results: Results
+    instructions: Ints  # of each frame
+    cycles: Ints  # estimated, with no wait states
     core: Core
     ram_bytes: int
+
+
+def sources(main: str) -> dict[str, str]:
+    """The tracker's headers, and a main.c."""
+    headers = [*ROOT.glob("cext/tracker/*.h"), *ROOT.glob("shared_models/generated/tracking_*.h")]
+    texts = {path.name: path.read_text(encoding="utf-8") for path in headers}
+    return kernel_files() | texts | {"main.c": main}
 
 
 def run_tracker(
@@ -49,36 +59,39 @@ def run_tracker(
     *,
     counting: bool = False,
 ) -> Run:
-    headers = [*ROOT.glob("cext/tracker/*.h"), *ROOT.glob("shared_models/generated/tracking_*.h")]
-    files = kernel_files() | {path.name: path.read_text(encoding="utf-8") for path in headers}
-    code = cross_compile(files | {"main.c": MAIN}, "main.c", ["start", "step"], core_name, flags)
+    code = cross_compile(sources(MAIN), "main.c", ["start", "step"], core_name, flags)
     core = Core(code, core_name, counting=counting)
     kind = dtype_of("track_result")
-    state, out = core.put(b"\x5a" * 4096), core.put(bytes(kind.itemsize))
+    state, out = core.put(b"\x5a" * 8192), core.put(bytes(kind.itemsize))
     ram_bytes = core.call("start", state, core.put(image))
     frames = np.column_stack(
         [time_steps(recording.time_s), channels(recording.coils_v, recording.gravity_g)]
     )
-    found, counts = bytearray(), [core.instructions]
+    found, counts = bytearray(), [(core.instructions, core.cycles)]
     for frame in frames:
         core.call("step", state, core.put(pack(frame, fixed=True)), out)
         found += core.get(out, kind.itemsize)
-        counts.append(core.instructions)
+        counts.append((core.instructions, core.cycles))
     results = np.frombuffer(found, kind)
     convert(results, lib.kin_from_fixed)
-    return Run(results, np.diff(counts), core, ram_bytes)
+    instructions, cycles = np.diff(counts, axis=0).T
+    return Run(results, instructions, cycles, core, ram_bytes)
 
 
 def troubled(recording: kinest.Recording) -> kinest.Recording:
-    """The first 110 frames, with each costly path in them: faults, an impact and a new search."""
+    """The first 300 frames, with each costly path in them: a search, faults while the drift is
+    being fitted, an impact, coasting, and a new search with a dead coil."""
     assert recording.gravity_g is not None
-    coils_v, gravity_g = recording.coils_v[:110].copy(), recording.gravity_g[:110].copy()
+    coils_v, gravity_g = recording.coils_v[:300].copy(), recording.gravity_g[:300].copy()
     coils_v[20:40, 3] = 0
     coils_v[25, 0] += 0.05
     coils_v[55, 5] += 0.05
     gravity_g[60] += 2
     coils_v[70:76] *= np.resize([1.2, 0.7, 0.9], coils_v.shape[1])
-    return replace(recording, time_s=recording.time_s[:110], coils_v=coils_v, gravity_g=gravity_g)
+    coils_v[115:140] = np.nan
+    coils_v[140:, 1] = 0
+    coils_v[220:, 6] = 0
+    return replace(recording, time_s=recording.time_s[:300], coils_v=coils_v, gravity_g=gravity_g)
 
 
 def run() -> Iterator[str]:
@@ -100,16 +113,24 @@ def run() -> Iterator[str]:
     if gcc_version() is None:
         yield "skipped: arm-none-eabi-gcc is not installed"
         return
+    beside = kinest.read_known_poses(DATA / "armrest/wheelchair/known.csv", rig)
+    daily = kinest.read_recording(DATA / "armrest/wheelchair/daily.csv", rig)
+    yield "| emulated | worst frame | its cycles | usual frame | flash | RAM | stack | tables |"
+    yield _row("tracker", calibration, reach)
+    yield _row("with metal", kinest.calibrate(rig, beside).calibration, daily)
+
+
+def _row(name: str, calibration: kinest.Calibration, recording: kinest.Recording) -> str:
     image = tracker_image(calibration)
-    found = run_tracker(image, troubled(reach), counting=True)
+    found = run_tracker(image, troubled(recording), counting=True)
     usual, core = np.median(found.instructions[found.results["status"] == lib.TRACK_OK]), found.core
     cells = (
         found.instructions.max(),
+        found.cycles.max(),
         usual,
         core.flash_bytes,
         found.ram_bytes,
         core.stack_bytes,
         len(image),
     )
-    yield "| emulated | worst frame | usual frame | flash | RAM | stack | tables |"
-    yield f"| tracker | {' | '.join(f'{int(cell):,}' for cell in cells)} |"
+    return f"| {name} | {' | '.join(f'{int(cell):,}' for cell in cells)} |"

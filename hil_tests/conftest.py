@@ -2,16 +2,27 @@ import socket
 import subprocess
 import time
 from contextlib import contextmanager
+from pathlib import Path
 from shutil import which
 
 import pytest
 
+from kinest.boards.board import REFERENCE
+from kinest.boards.images import build_firmware
+from kinest.boards.native_modules import build_module, program_files
 from kinest.devices import connect
-from kinest.link.images import build_firmware
-from kinest.link.native_modules import program_files
+
+
+def pytest_itemcollected(item):
+    item.add_marker("board")
 
 
 def pytest_generate_tests(metafunc):
+    if "pyboard" in metafunc.fixturenames:
+        firmware = metafunc.config.getoption("--pyboard", None)
+        metafunc.parametrize(
+            "pyboard", ["stand-in", "firmware"] if firmware else ["stand-in"], indirect=True
+        )
     if "device" in metafunc.fixturenames:
         given = metafunc.config.getoption("--device")
         metafunc.parametrize(
@@ -58,6 +69,27 @@ def program(tmp_path_factory):
         return folder
 
     return make
+
+
+@pytest.fixture
+def pyboard(request, program):
+    """Gives the bench's options for the MicroPython armrest, on the stand-in or the firmware."""
+
+    def options(board=REFERENCE):
+        folder = program()
+        if request.param == "stand-in":
+            return {"program": folder}
+        module = build_module("tracker", "armv7emsp", board=board)["tracker.mpy"]
+        (folder / "tracker.mpy").write_bytes(module)
+        firmware = Path(request.config.getoption("--pyboard")).read_bytes()
+        return {"program": folder, "firmware": firmware}
+
+    return options
+
+
+@pytest.fixture(scope="session")
+def own_board_file():
+    return Path(__file__).parents[1] / "examples" / "board.toml"
 
 
 @pytest.fixture(scope="module")

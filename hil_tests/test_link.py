@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 import kinest
+from kinest.boards.images import model_hash
 from kinest.devices import connect, track_on
 from kinest.link import armrest, frames
 from kinest.link.connection import Link, LinkError
-from kinest.link.images import model_hash
 from kinest.posture import simulate
 from kinest.posture.tracking.image import tracker_image
 
@@ -120,3 +120,14 @@ def test_implant_image_boots_and_answers_in_qemu(qemu):
         1,
     )
     assert answers[0].body["faults"] == 1 | 8 | 16
+
+
+@pytest.mark.slow
+def test_drift_that_a_board_learns_is_the_hosts(device):
+    recording, _ = kinest.simulate(CALIBRATION, simulate.table_i_reach(1.5))
+    warm = kinest.Recording(recording.time_s, 1.02 * recording.coils_v, recording.gravity_g)
+    with connect(device) as link:
+        board = track_on(link, CALIBRATION, warm).drift
+        assert armrest.read_drift(link, 7) is None
+    assert board.gain[-1] > 0.005
+    assert board.summary() == kinest.track(CALIBRATION, warm).drift.summary()

@@ -15,6 +15,13 @@
 #define TWIN(owner, name) owner##_##name
 #endif
 
+/* Goes before a short loop that runs for every sample. */
+#if defined(__GNUC__) && defined(KIN_FULL_ALU) && !defined(__OPTIMIZE_SIZE__)
+#define CHAIN_UNROLLED _Pragma("GCC unroll 16")
+#else
+#define CHAIN_UNROLLED
+#endif
+
 /* Exports the file's `start` and `step` as <name>_chain, or <name>_float_chain. */
 #define CHAIN_EXPORT(name, memory, outputs)                                                        \
     extern const kin_chain TWIN(name, chain);                                                      \

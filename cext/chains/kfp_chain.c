@@ -10,6 +10,8 @@
 #include "level.h"
 #endif
 
+/* A reading beyond four sigmas is far, and this many running on one side are a step. */
+#define FAR_SIGMAS2 NUM(16)
 enum { STEP_SAMPLES = 3 };
 
 typedef struct {
@@ -27,13 +29,15 @@ static uint32_t start(void *memory, const void *numbers, uint32_t count) {
     noise_start(&m->noise);
     m->level = NUM_ZERO;
     m->streak = 0;
-    const kin_num settings[] = {((const kin_num *)numbers)[KFP_SETUP_RATIO], NUM_ONE, NUM_ZERO};
+    const kin_num settings[] = {[LEVEL_SETTING_Q] = ((const kin_num *)numbers)[KFP_SETUP_RATIO],
+                                [LEVEL_SETTING_R] = NUM_ONE,
+                                [LEVEL_SETTING_GATE] = NUM_ZERO};
     return TWIN(level, init)(&m->filter, settings) ? 0 : KFP_IN_COUNT;
 }
 
 static void step(void *memory, const void *inputs, void *outputs) {
     kfp_memory *m = memory;
-    const kin_num reading = *(const kin_num *)inputs;
+    const kin_num reading = ((const kin_num *)inputs)[KFP_IN_READING];
     kin_num *out = outputs;
     int32_t status = KFP_IS_MISSING;
     (void)TWIN(level, predict)(&m->filter, NULL);
@@ -41,7 +45,7 @@ static void step(void *memory, const void *inputs, void *outputs) {
         const kin_num miss = num_sub(reading, m->level);
         const int32_t side = num_is_positive(miss) ? 1 : -1;
         const bool far = noise_is_known(&m->noise) &&
-                         num_less(num_mul(NUM(16), m->noise.variance), num_square(miss));
+                         num_less(num_mul(FAR_SIGMAS2, m->noise.variance), num_square(miss));
         m->streak = !far ? 0 : side + (m->streak * side > 0 ? m->streak : 0);
         status = !far ? KFP_IS_OK : m->streak * side < STEP_SAMPLES ? KFP_IS_HELD : KFP_IS_STEP;
         noise_add(&m->noise, reading);

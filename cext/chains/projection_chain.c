@@ -5,7 +5,7 @@
  * there are no weights: that is the single projection. */
 #include "chain.h"
 
-enum { MOST_REFERENCES = 512, LONGEST_DOT = 31 };
+enum { MOST_REFERENCES = 512, MOST_PIXELS = 1 << 20, LONGEST_DOT = 31 };
 
 typedef struct {
     kin_num weights[MOST_REFERENCES];
@@ -20,7 +20,7 @@ static uint32_t start(void *memory, const void *numbers, uint32_t count) {
     if (count < PROJECTION_SETUP_COUNT) {
         return 0;
     }
-    m->pixels = num_count(setup[PROJECTION_SETUP_PIXELS], 1, 1 << 20);
+    m->pixels = num_count(setup[PROJECTION_SETUP_PIXELS], 1, MOST_PIXELS);
     m->references = num_count(setup[PROJECTION_SETUP_REFERENCES], 3, MOST_REFERENCES);
     m->ranks = num_count(setup[PROJECTION_SETUP_RANKS], 0, MOST_REFERENCES);
     m->positions = &setup[PROJECTION_SETUP_COUNT];
@@ -42,16 +42,30 @@ static void multiply(const kin_num *matrix, int32_t rows, int32_t columns, const
     }
 }
 
-static void step(void *memory, const void *inputs, void *outputs) {
-    projection_memory *m = memory;
+static void score_references(projection_memory *m, const kin_num *spectrum) {
     const kin_num *basis = &m->positions[m->references];
-    kin_num *out = outputs;
     if (m->ranks > 0) {
-        multiply(basis, m->ranks, m->pixels, inputs, m->weights);
+        multiply(basis, m->ranks, m->pixels, spectrum, m->weights);
         multiply(&basis[m->ranks * m->pixels], m->references, m->ranks, m->weights, m->scores);
     } else {
-        multiply(basis, m->references, m->pixels, inputs, m->scores);
+        multiply(basis, m->references, m->pixels, spectrum, m->scores);
     }
+}
+
+/* The top of the parabola through a point and its two neighbours. */
+static kin_num vertex(const kin_num *x, const kin_num *y) {
+    const kin_num left = num_sub(x[0], x[-1]);
+    const kin_num right = num_sub(x[1], x[0]);
+    const kin_num up = num_mul(num_sub(y[0], y[-1]), right);
+    const kin_num down = num_mul(num_sub(y[0], y[1]), left);
+    const kin_num lean = num_sub(num_mul(up, right), num_mul(down, left));
+    return num_add(x[0], num_shift(num_over(lean, num_add(up, down)), -1));
+}
+
+static void step(void *memory, const void *inputs, void *outputs) {
+    projection_memory *m = memory;
+    kin_num *out = outputs;
+    score_references(m, inputs);
     int32_t best = 0;
     for (int32_t i = 1; i < m->references; i++) {
         best = num_less(m->scores[best], m->scores[i]) ? i : best;
@@ -59,17 +73,8 @@ static void step(void *memory, const void *inputs, void *outputs) {
     const bool inside = best > 0 && best < m->references - 1;
     out[PROJECTION_OUT_STATUS] = num_whole(inside ? PROJECTION_IS_OK : PROJECTION_IS_OUTSIDE);
     out[PROJECTION_OUT_SCORE] = m->scores[best];
-    out[PROJECTION_OUT_POSITION] = m->positions[best];
-    if (inside) {
-        const kin_num *x = &m->positions[best];
-        const kin_num left = num_sub(x[0], x[-1]);
-        const kin_num right = num_sub(x[1], x[0]);
-        const kin_num up = num_mul(num_sub(m->scores[best], m->scores[best - 1]), right);
-        const kin_num down = num_mul(num_sub(m->scores[best], m->scores[best + 1]), left);
-        const kin_num lean = num_sub(num_mul(up, right), num_mul(down, left));
-        out[PROJECTION_OUT_POSITION] =
-            num_add(x[0], num_shift(num_over(lean, num_add(up, down)), -1));
-    }
+    out[PROJECTION_OUT_POSITION] =
+        inside ? vertex(&m->positions[best], &m->scores[best]) : m->positions[best];
 }
 
 CHAIN_EXPORT(projection, projection_memory, PROJECTION_OUT_COUNT);

@@ -4,7 +4,10 @@
 
 #include "chain.h"
 
+/* In samples: when the variance is known, and how far back it looks. */
 enum { NOISE_SETTLED = 12, NOISE_MEMORY = 500 };
+/* A step or a spike is not noise, so none counts for over 2^NOISE_CLIP_BITS variances. */
+enum { NOISE_CLIP_BITS = 4 };
 
 typedef struct {
     kin_num last, variance;
@@ -24,7 +27,7 @@ static inline void noise_add(running_noise *n, kin_num value) {
     if (n->count > 0) {
         kin_num half = num_shift(num_square(num_sub(value, n->last)), -1);
         if (noise_is_known(n)) {
-            half = num_min(half, num_shift(n->variance, 4)); /* a step or a spike is not noise */
+            half = num_min(half, num_shift(n->variance, NOISE_CLIP_BITS));
         }
         const kin_num gain = num_recip(num_whole(n->count));
         n->variance = num_towards(n->variance, half, gain);

@@ -15,6 +15,10 @@ typedef char kin_needs_twos_complement[(-3 >> 1) == -2 && (int32_t)UINT32_MAX ==
 #ifdef __thumb2__
 #define KIN_THUMB2
 #endif
+/* These have 64-bit registers and predict branches. Their shortcuts give the same bits too. */
+#if defined(__x86_64__) || defined(__aarch64__)
+#define KIN_LONG_REGISTERS
+#endif
 #endif
 
 /* Inlining the arithmetic halves the instructions; builds for size and small cores do without. */
@@ -51,8 +55,12 @@ KIN_INLINE int32_t kin_leading_zeros(uint32_t x) {
 
 /* How far x can be shifted left with |x| staying below 2^31. Not for zero or INT32_MIN. */
 KIN_INLINE int32_t kin_headroom(int32_t x) {
+#ifdef KIN_LONG_REGISTERS
+    return kin_leading_zeros((uint32_t)__builtin_abs(x)) - 1;
+#else
     const uint32_t like_size = (uint32_t)(x + (x >> 31)); /* |x|, or its complement */
     return kin_leading_zeros(like_size ^ like_size << 1);
+#endif
 }
 
 /* a * b / 2^32, rounded down. */
@@ -76,8 +84,12 @@ KIN_INLINE int32_t kin_high_product(int32_t a, int32_t b) {
 
 /* x / 2^shift, rounded to nearest, plus y. The shift is 1 or more, and may exceed 32. */
 KIN_INLINE int32_t kin_shift_add(int32_t x, int32_t shift, int32_t y) {
+#ifdef KIN_LONG_REGISTERS
+    return (int32_t)((((int64_t)x >> (shift < 32 ? shift - 1 : 31)) + 1) >> 1) + y;
+#else
     const int32_t doubled = x >> (shift < 32 ? shift - 1 : 31);
     return doubled - (doubled >> 1) + y;
+#endif
 }
 
 /* 64-bit values are handled in words, because on small cores a variable shift or a full product
@@ -100,10 +112,14 @@ KIN_INLINE int64_t kin_accumulate(int64_t sum, int32_t a, int32_t b) {
 
 /* x * 2^shift, rounded, for a shift below 32. */
 KIN_INLINE int64_t kin_widen(int32_t x, int32_t shift) {
+#ifdef KIN_LONG_REGISTERS
+    return ((kin_join(x, 0) >> (shift > -32 ? 31 - shift : 63)) + 1) >> 1;
+#else
     if (shift > 0) {
         return kin_join(x >> (32 - shift), (uint32_t)x << shift);
     }
     return shift == 0 ? x : kin_shift_add(x, -shift, 0);
+#endif
 }
 
 /* x / 2^shift, for a shift of 1 or more. */
@@ -113,6 +129,20 @@ KIN_INLINE int64_t kin_narrow(int64_t x, int32_t shift) {
         return kin_join(high >> shift, (uint32_t)high << (32 - shift) | (uint32_t)x >> shift);
     }
     return kin_shift_add(high * 2, shift - 31, 0);
+}
+
+/* x * 2^shift, for a shift that is not negative and loses no bits. */
+KIN_INLINE int64_t kin_enlarge(int64_t x, int32_t shift) {
+    const uint32_t low = (uint32_t)x;
+    if (shift >= 32) {
+        return kin_join(shift < 64 ? (int32_t)(low << (shift - 32)) : 0, 0);
+    }
+    return kin_join((int32_t)((uint32_t)(x >> 32) << shift | low >> 1 >> (31 - shift)),
+                    low << shift);
+}
+
+KIN_INLINE int32_t kin_larger(int32_t a, int32_t b) {
+    return a > b ? a : b;
 }
 
 /* (2^32 - 1) / divisor, for a divisor from 2^15 to 2^16. */

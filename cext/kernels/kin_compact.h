@@ -1,5 +1,6 @@
 /* Makes the fixed-point arithmetic of whatever follows into calls. A long model is then a third
- * of the size, and compiles many times faster; the kernels included before stay inlined. */
+ * of the size, and compiles many times faster; the kernels included before stay inlined.
+ * KIN_SMALLEST goes further, for a filter whose factors serve only its first steps. */
 #ifndef KIN_COMPACT_H
 #define KIN_COMPACT_H
 
@@ -39,6 +40,22 @@ KIN_CALLED int64_t kin_call_value(const kin_state *state) {
 KIN_CALLED uint32_t kin_call_move(kin_state *state, int64_t change) {
     return state_move(state, kin_unpack(change));
 }
+
+#ifdef KIN_SMALLEST
+KIN_CALLED uint32_t kin_call_state_add(kin_state *state, int64_t change) {
+    return state_add(state, kin_unpack(change));
+}
+
+KIN_CALLED int64_t kin_call_nudge(int64_t a, int64_t b, int64_t c, uint32_t dither) {
+    return kin_pack(num_madd_nudge(kin_unpack(a), kin_unpack(b), kin_unpack(c), dither));
+}
+
+#define state_add(state, change) kin_call_state_add(state, kin_pack(change))
+#define num_recip_positive(a) kin_unpack(kin_call_recip(kin_pack(a)))
+#define num_madd_nudge(a, b, c, dither)                                                            \
+    kin_unpack(kin_call_nudge(kin_pack(a), kin_pack(b), kin_pack(c), dither))
+#define num_nudge(change, c, dither) num_madd_nudge(change, NUM_ONE, c, dither)
+#endif
 
 #define num_add(a, b) kin_unpack(kin_call_add(kin_pack(a), kin_pack(b)))
 #define num_sub(a, b) num_add(a, num_neg(b))

@@ -6,8 +6,9 @@
 
 #include "kin_bits.h"
 
-/* Aligned like this, a number is copied through registers and never by a call to memcpy. */
-#ifdef __GNUC__
+/* Aligned like this, a number is copied through registers and never by a call to memcpy. An AVR
+ * has no use for alignment, and avr-gcc 5.4 at -Os gives code that crashes with it. */
+#if defined(__GNUC__) && !defined(__AVR__)
 #define KIN_DOUBLEWORD __attribute__((aligned(8)))
 #else
 #define KIN_DOUBLEWORD
@@ -24,6 +25,21 @@ typedef struct {
     int64_t value;
     int32_t exponent;
 } kin_fixed_state;
+
+/* A number with 53 bits, as the bits of an IEEE double: copy one in or out with memcpy. The filters
+ * compute with it in integers. NaN is a missing reading. */
+typedef uint64_t kin_wide;
+
+/* Whether a covariance is held as plain integers, and what its guards keep; see kin_scaled.h. */
+typedef struct {
+    uint32_t age;      /* in steps, up to the next audit */
+    uint16_t interval; /* between audits, in steps */
+    uint16_t wait;     /* until the next one */
+    uint8_t strain;    /* the most bits that one operation has put at risk since the last audit */
+    uint8_t proven;    /* the strain that the last audit found harmless */
+    bool reviewed;     /* since the last readings */
+    bool active;       /* if not, the factors hold the covariance */
+} kin_scaled_guard;
 
 /* Stored exponents stay within this, which is about float64's range. */
 #define KIN_EXPONENT_LIMIT 960

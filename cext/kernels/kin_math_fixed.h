@@ -10,19 +10,36 @@
 #define KIN_COUNT(array) ((int)(sizeof(array) / sizeof((array)[0])))
 #define KIN_HALF_PI kin_raw(1686629713, -30)
 
+#if defined(KIN_FULL_ALU) && !defined(__OPTIMIZE_SIZE__)
+#define KIN_SERIES_LOOP _Pragma("GCC unroll 10")
+#else
+#define KIN_SERIES_LOOP
+#endif
+
+/* The compiler makes one call of several that have the same arguments. */
+#ifdef __GNUC__
+#define KIN_SHARED_CALL static __attribute__((const, noinline, unused))
+#else
+#define KIN_SHARED_CALL static
+#endif
+
 /* x in Q31, for |x| < 1. */
 KIN_INLINE int32_t kin_fraction(kin_num x) {
     return x.exponent >= -31 ? x.mantissa : kin_shift_add(x.mantissa, -31 - x.exponent, 0);
 }
 
-/* 1 + x (terms[0] + x (terms[1] + ...)), for |x| < 1. The result must lie between 0 and 2. */
-static inline kin_num kin_series(kin_num x, const int32_t *terms, int count) {
-    const int32_t fraction = kin_fraction(x);
-    int32_t sum = 0;
-    while (count-- > 0) {
-        sum = terms[count] + 2 * kin_high_product(fraction, sum);
+/* 1 + x (terms[0] + x (terms[1] + ...)) in Q30, for x in Q31. It must lie between 0 and 2. */
+KIN_INLINE int32_t kin_series_q(int32_t x, const int32_t *terms, int count) {
+    int32_t sum = terms[--count];
+    KIN_SERIES_LOOP while (count-- > 0) {
+        sum = terms[count] + 2 * kin_high_product(x, sum);
     }
-    return kin_normalise(0x40000000 + kin_high_product(fraction, sum), -30);
+    return 0x40000000 + kin_high_product(x, sum);
+}
+
+/* The same, for |x| < 1. */
+KIN_INLINE kin_num kin_series(kin_num x, const int32_t *terms, int count) {
+    return kin_normalise(kin_series_q(kin_fraction(x), terms, count), -30);
 }
 
 /* x less the nearest whole number of periods, and that number, which must be below 2^15. The
@@ -66,46 +83,69 @@ static inline kin_num num_sqrt(kin_num a) {
     return a.mantissa > 0 ? num_mul(a, num_rsqrt(a)) : NUM_ZERO;
 }
 
-/* The angle within its quarter turn. */
-static inline kin_num kin_quarter(kin_num x, int32_t *quarters) {
-    static const kin_num PARTS[3] = {{1686372352, -30}, {2108162048, -43}, {1145229700, -56}};
-    return kin_reduce(x, kin_raw(1367130551, -31), PARTS, quarters);
+/* Whether |x| < 1/2, where the sine is worked out as a multiple of x. */
+KIN_INLINE bool kin_is_slight(int32_t exponent) {
+    return exponent < -31;
 }
 
-/* sin(x + ahead * pi / 2) */
-static inline kin_num kin_sine(kin_num x, int32_t ahead) {
+/* In Q30: the cosine in the upper word, and in the lower the sine, or for a slight x that over x.
+ */
+KIN_SHARED_CALL int64_t kin_circle(int32_t mantissa, int32_t exponent) {
     static const int32_t SINE[] = {-KIN_Q31(1, 6), KIN_Q31(1, 120), -KIN_Q31(1, 5040),
                                    KIN_Q31(1, 362880), -KIN_Q31(1, 39916800)};
     static const int32_t COSINE[] = {-KIN_Q31(1, 2), KIN_Q31(1, 24), -KIN_Q31(1, 720),
                                      KIN_Q31(1, 40320), -KIN_Q31(1, 3628800)};
-    if (x.exponent > -16) {
-        return NUM_HUGE;
+    const int32_t two_over_pi = 1367130551; /* in Q31 */
+    int32_t quarters = 0;
+    int32_t rest; /* in Q31, within an eighth of a turn */
+    if (kin_is_slight(exponent)) {
+        rest = kin_fraction(kin_raw(mantissa, exponent));
+    } else {
+        const int64_t turned = kin_accumulate(0, mantissa, two_over_pi);
+        const int32_t high = (int32_t)(turned >> 32);
+        const int32_t shift = -1 - exponent;
+        const int32_t part = (int32_t)((uint32_t)high << (32 - shift) | (uint32_t)turned >> shift);
+        quarters = (high >> shift) + (part < 0 ? 1 : 0);
+        rest = 2 * kin_high_product(part, KIN_HALF_PI.mantissa) + 1;
     }
-    int32_t quarters;
-    const kin_num r = kin_quarter(x, &quarters);
-    const kin_num r2 = num_mul(r, r);
-    quarters += ahead;
-    const kin_num value = (quarters & 1) != 0 ? kin_series(r2, COSINE, KIN_COUNT(COSINE))
-                                              : num_mul(r, kin_series(r2, SINE, KIN_COUNT(SINE)));
-    return (quarters & 2) != 0 ? num_neg(value) : value;
+    const int32_t square = 2 * kin_high_product(rest, rest);
+    int32_t cosine = kin_series_q(square, COSINE, KIN_COUNT(COSINE));
+    int32_t sine = kin_series_q(square, SINE, KIN_COUNT(SINE));
+    if (!kin_is_slight(exponent)) {
+        sine = (int32_t)(kin_accumulate(INT64_C(1) << 30, sine, rest) >> 31);
+        if ((quarters & 2) != 0) {
+            sine = -sine;
+            cosine = -cosine;
+        }
+    }
+    return (quarters & 1) != 0 ? kin_join(-sine, (uint32_t)cosine)
+                               : kin_join(cosine, (uint32_t)sine);
 }
 
 /* From 2^15 radians on, the angle's own rounding is too coarse, and these three give NUM_HUGE. */
-static inline kin_num num_sin(kin_num x) {
-    return kin_sine(x, 0);
+KIN_INLINE kin_num num_sin(kin_num x) {
+    if (x.exponent > -16) {
+        return NUM_HUGE;
+    }
+    const kin_num value = kin_normalise((int32_t)kin_circle(x.mantissa, x.exponent), -30);
+    return kin_is_slight(x.exponent) ? num_mul(x, value) : value;
 }
 
-static inline kin_num num_cos(kin_num x) {
-    return kin_sine(x, 1);
+KIN_INLINE kin_num num_cos(kin_num x) {
+    if (x.exponent > -16) {
+        return NUM_HUGE;
+    }
+    return kin_normalise((int32_t)(kin_circle(x.mantissa, x.exponent) >> 32), -30);
 }
 
 /* The same angle between -pi and pi. */
 static inline kin_num num_wrap(kin_num x) {
+    static const kin_num TURN[3] = {{1686372352, -28}, {2108162048, -41}, {1145229700, -54}};
     if (x.exponent > -16) {
         return NUM_HUGE;
     }
     int32_t turns;
-    return num_shift(kin_quarter(num_shift(x, -2), &turns), 2);
+    return kin_reduce(x, kin_raw(1367130551, -33), TURN, &turns);
 }
 
 static inline kin_num num_atan2(kin_num y, kin_num x) {

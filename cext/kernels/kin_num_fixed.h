@@ -67,12 +67,26 @@ KIN_INLINE bool num_square_dwarfs(kin_num a, kin_num b, int32_t bits) {
     return 2 * a.exponent + 31 - b.exponent > bits;
 }
 
+/* The power of two just above |a|; far below any other for zero. */
+KIN_INLINE int32_t num_size(kin_num a) {
+    return a.exponent + 31;
+}
+
+KIN_INLINE kin_num num_missing(void) {
+    return kin_missing();
+}
+
 KIN_INLINE kin_num num_max(kin_num a, kin_num b) {
     return num_less(b, a) ? a : b;
 }
 
 KIN_INLINE kin_num num_select(kin_num test, kin_num a, kin_num b) {
     return num_is_positive(test) ? a : b;
+}
+
+/* One for a missing value, and else zero. */
+KIN_INLINE kin_num num_absent(kin_num a) {
+    return num_is_missing(a) ? NUM_ONE : NUM_ZERO;
 }
 
 /* c + half * 2^(exponent + 1), where |half| is at most 2^30. */
@@ -107,7 +121,17 @@ KIN_INLINE kin_num kin_sum(int32_t half, int32_t exponent, kin_num c) {
 #endif
     const int32_t gap = c.exponent - exponent;
     if (gap > 0) {
+#ifdef KIN_LONG_REGISTERS
+        /* Mostly the exponent stays, and a processor that foresees that need not wait for it. */
+        const int64_t sum = (int64_t)(half >> (gap < 32 ? gap - 1 : 31)) + (c.mantissa | 1);
+        const int64_t size = sum < 0 ? -sum : sum;
+        if (__builtin_expect(size > 0x40000000 && size < INT32_MAX, 1)) {
+            return kin_raw((int32_t)sum & ~1, c.exponent);
+        }
+        return kin_normalise((int32_t)(sum >> 1), c.exponent + 1);
+#else
         return kin_normalise(kin_shift_add(half, gap, c.mantissa >> 1), c.exponent + 1);
+#endif
     }
     return kin_normalise(kin_shift_add(c.mantissa, 1 - gap, half), exponent + 1);
 }
@@ -147,7 +171,15 @@ KIN_INLINE kin_num kin_round_wide(int64_t wide, int32_t exponent) {
     }
     /* Keep 31 bits and round to 30. */
     const int32_t shift = 33 - kin_leading_zeros(size);
+#ifdef KIN_LONG_REGISTERS
+    const int32_t doubled = (int32_t)(wide >> shift);
+    const int32_t rounded = (int32_t)(((uint32_t)doubled + 1U) & ~1U);
+    if (__builtin_expect(rounded != INT32_MIN, 1)) {
+        return kin_raw(rounded, exponent + shift);
+    }
+#else
     const int32_t doubled = (int32_t)((uint32_t)high << (32 - shift) | low >> shift);
+#endif
     return kin_normalise(doubled - (doubled >> 1), exponent + shift + 1);
 }
 
@@ -186,7 +218,13 @@ KIN_INLINE kin_num kin_dithered_sum(int32_t half, int32_t exponent, kin_num c, u
         gap = 30;
     }
     const int32_t steps = (half + (int32_t)(dither >> (32 - gap))) >> gap;
-    return kin_normalise((c.mantissa >> 1) + steps, c.exponent + 1);
+    const int32_t sum = (c.mantissa >> 1) + steps;
+#ifdef KIN_LONG_REGISTERS
+    if (__builtin_expect(sum >> 29 == 1, 1)) {
+        return kin_raw(2 * sum, c.exponent);
+    }
+#endif
+    return kin_normalise(sum, c.exponent + 1);
 }
 
 KIN_INLINE kin_num num_nudge(kin_num change, kin_num c, uint32_t dither) {
@@ -203,9 +241,17 @@ KIN_INLINE kin_num num_recip_positive(kin_num a) {
     const uint32_t m = (uint32_t)a.mantissa;
     const uint32_t quotient = kin_inverse((m + 0x4000U) >> 15);
     /* m * quotient is 2^47 and a little, so wrapping arithmetic leaves just the little. */
+#ifdef KIN_LONG_REGISTERS
+    const int32_t excess = (int32_t)((uint64_t)m * quotient >> 2);
+    const uint32_t better = (quotient << 14) - (uint32_t)((int64_t)quotient * excess >> 31);
+    if (__builtin_expect(better >> 31 == 0, 1)) {
+        return kin_raw((int32_t)better, -61 - a.exponent);
+    }
+#else
     const int32_t excess = (int32_t)((m >> 2) * quotient + ((m & 3U) * quotient >> 2));
     const uint32_t guess = quotient << 14;
     const uint32_t better = guess - (uint32_t)(kin_high_product((int32_t)guess, excess) >> 13);
+#endif
     const uint32_t carry = better >> 31;
     return kin_raw((int32_t)(better >> carry), (int32_t)carry - 61 - a.exponent);
 }
@@ -275,18 +321,33 @@ KIN_INLINE uint32_t state_add(kin_state *state, kin_num change) {
     return 0;
 }
 
-/* Adds to a state that has no declared range, moving its binary point to keep it near 2^56. */
+/* Moves a state's binary point, so that the larger of it and the change is near 2^56. */
+KIN_RARE uint32_t state_rescale(kin_state *state, int32_t change_exponent) {
+    const kin_num old = state_value(state);
+    int32_t exponent = (old.exponent > change_exponent ? old.exponent : change_exponent) - 26;
+    if (exponent > KIN_EXPONENT_LIMIT) {
+        return KIN_OVERFLOW;
+    }
+    if (num_is_zero(old)) {
+        state->value = 0;
+    }
+    exponent = exponent > -KIN_EXPONENT_LIMIT ? exponent : -KIN_EXPONENT_LIMIT;
+    if (exponent > state->exponent) {
+        state->value = kin_narrow(state->value, exponent - state->exponent);
+    } else {
+        state->value = kin_enlarge(state->value, state->exponent - exponent);
+    }
+    state->exponent = exponent;
+    return 0;
+}
+
+/* Adds to a state that has no declared range, whose binary point follows its value. */
 KIN_INLINE uint32_t state_move(kin_state *state, kin_num change) {
     const int32_t high = (int32_t)(state->value >> 32);
-    if (change.exponent - state->exponent > 28 || kin_magnitude(high) - 0x10000U > 0x7FF0000U) {
-        const kin_num old = state_value(state);
-        const int32_t exponent =
-            (old.exponent > change.exponent ? old.exponent : change.exponent) - 26;
-        if (exponent > KIN_EXPONENT_LIMIT) {
+    if (change.exponent - state->exponent > 28 || kin_magnitude(high) - 0x200000U > 0x7E00000U) {
+        if (state_rescale(state, change.exponent) != 0) {
             return KIN_OVERFLOW;
         }
-        state_clear(state, exponent > -KIN_EXPONENT_LIMIT ? exponent : -KIN_EXPONENT_LIMIT);
-        (void)state_add(state, old);
     }
     return state_add(state, change);
 }
@@ -296,9 +357,47 @@ KIN_INLINE bool state_outside(const kin_state *state, int64_t low, int64_t high)
     return state->value < low || state->value > high;
 }
 
-/* Whether the state's last bit is over a thousandth of the sigma that goes with this variance. */
+/* The same for a state whose binary point moves. */
+KIN_RARE bool state_compares_outside(const kin_state *state, kin_num low, kin_num high) {
+    const kin_num value = state_value(state);
+    return num_less(value, low) || num_less(high, value);
+}
+
+KIN_INLINE bool state_strays(const kin_state *state, kin_num low, kin_num high) {
+    const int32_t largest = state->exponent + 61 - 30;
+    const bool well_inside = low.mantissa < 0 && high.mantissa > 0 && largest <= low.exponent &&
+                             largest <= high.exponent;
+    return !well_inside && state_compares_outside(state, low, high);
+}
+
+KIN_INLINE void state_clamp(kin_state *state, int64_t low, int64_t high) {
+    state->value = state->value < low ? low : state->value > high ? high : state->value;
+}
+
+/* Brings an angle, which is in Q51, between -pi and pi. */
+KIN_INLINE void state_wrap(kin_state *state) {
+    const int64_t half_turn = INT64_C(7074237752028440);
+    if (!state_outside(state, -half_turn, half_turn)) {
+        return;
+    }
+    /* A state holds under 256 turns. A plain loop would be compiled into a call to divide. */
+    for (int32_t doublings = 8; doublings > 0; doublings--) {
+        const int64_t turns = kin_enlarge(half_turn, doublings);
+        if (state_outside(state, half_turn - turns, turns - half_turn)) {
+            state->value += state->value > 0 ? -turns : turns;
+        }
+    }
+}
+
+/* Whether the state's last bit is over a hundredth of the sigma that goes with this variance. */
 KIN_INLINE bool state_is_coarse(const kin_state *state, kin_num variance) {
-    return variance.exponent + 30 < 2 * state->exponent + 20 && variance.mantissa != 0;
+    return variance.exponent + 30 < 2 * state->exponent + 14 && variance.mantissa != 0;
+}
+
+/* Whether the value leaves eight or more of its range's 53 bits unused, which a double would use.
+ */
+KIN_INLINE bool state_is_small(const kin_state *state) {
+    return kin_magnitude((int32_t)(state->value >> 32)) < 0x2000;
 }
 
 #endif

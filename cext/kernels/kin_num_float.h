@@ -51,6 +51,8 @@ KIN_INLINE bool num_less(kin_num a, kin_num b) { return a < b; }
 KIN_INLINE kin_num num_neg(kin_num a) { return -a; }
 KIN_INLINE kin_num num_max(kin_num a, kin_num b) { return a > b ? a : b; }
 KIN_INLINE kin_num num_select(kin_num test, kin_num a, kin_num b) { return test > 0 ? a : b; }
+KIN_INLINE kin_num num_missing(void) { return (kin_num)NAN; }
+KIN_INLINE kin_num num_absent(kin_num a) { return isnan(a) ? NUM_ONE : NUM_ZERO; }
 KIN_INLINE kin_num num_add(kin_num a, kin_num b) { return a + b; }
 KIN_INLINE kin_num num_sub(kin_num a, kin_num b) { return a - b; }
 KIN_INLINE kin_num num_mul(kin_num a, kin_num b) { return a * b; }
@@ -71,7 +73,18 @@ KIN_INLINE int32_t num_to_q(kin_num a, int32_t fraction_bits, int32_t limit) {
 }
 
 KIN_INLINE kin_num num_wrap(kin_num a) {
-    return NUM_LIBM(remainder)(a, (kin_num)6.283185307179586);
+    const kin_num turn = (kin_num)6.283185307179586;
+    return a - turn * NUM_LIBM(floor)(a / turn + (kin_num)0.5);
+}
+
+KIN_INLINE kin_num num_floor(kin_num a) {
+    const kin_num slack = num_shift(num_abs(a), 3 - NUM_BITS);
+    return NUM_LIBM(floor)(slack < (kin_num)0.5 ? a + slack : a);
+}
+
+KIN_INLINE kin_num num_mod(kin_num a, kin_num b) {
+    const kin_num rest = a - b * num_floor(a * num_recip(b));
+    return (rest < 0) != (b < 0) ? 0 : rest;
 }
 
 KIN_INLINE bool num_dwarfs(kin_num a, kin_num b, int32_t bits) {
@@ -125,10 +138,14 @@ KIN_INLINE bool state_outside(const kin_state *state, kin_num low, kin_num high)
     return *state < low || *state > high;
 }
 
-KIN_INLINE bool state_is_coarse(const kin_state *state, kin_num variance) {
-    (void)state;
-    (void)variance;
-    return false;
+KIN_INLINE void state_clamp(kin_state *state, kin_num low, kin_num high) {
+    *state = *state < low ? low : *state > high ? high : *state;
+}
+
+KIN_INLINE void state_wrap(kin_state *state) {
+    if (num_abs(*state) > (kin_num)3.141592653589793) {
+        *state = num_wrap(*state);
+    }
 }
 
 #endif

@@ -10,9 +10,13 @@
 
 /* Forgetting stops where a direction's information is this many bits below its best. */
 enum { RLS_WIND_UP_BITS = 10 };
+/* Where a regressor's information is this far below its power, 7 or 14 bits of it are left. */
+enum { RLS_UNDETERMINED_BITS = 2 * (NUM_BITS - 7), RLS_IMPRECISE_BITS = 2 * (NUM_BITS - 14) };
 
 /* The numbers that RLS keeps for n regressors: the factors, then each one's peak and power. */
 #define RLS_SIZE(n) (UD_SIZE((n) + 1) + 2 * (n))
+#define RLS_PEAK(n, j) (UD_SIZE((n) + 1) + (j))
+#define RLS_POWER(n, j) (UD_SIZE((n) + 1) + (n) + (j))
 
 static inline void rls_clear(int n, kin_num *memory) {
     for (int i = 0; i < RLS_SIZE(n); i++) {
@@ -20,10 +24,15 @@ static inline void rls_clear(int n, kin_num *memory) {
     }
 }
 
+/* The weighted sum of the squared residuals. */
+KIN_INLINE kin_num rls_misfit(const kin_num *memory) {
+    return memory[UD_AT(0, 0)];
+}
+
 /* `leak` is one less the forgetting factor, which keeps its precision when the factor is near 1. */
 KIN_KERNEL uint32_t rls_forget(int n, kin_num *memory, kin_num leak, uint32_t dither) {
-    kin_num *peak = &memory[UD_SIZE(n + 1)];
-    kin_num *power = peak + n;
+    kin_num *peak = &memory[RLS_PEAK(n, 0)];
+    kin_num *power = &memory[RLS_POWER(n, 0)];
     const kin_num minus = num_neg(leak);
     uint32_t health = 0;
     memory[0] = num_madd(minus, memory[0], memory[0]);
@@ -43,7 +52,7 @@ KIN_KERNEL uint32_t rls_forget(int n, kin_num *memory, kin_num leak, uint32_t di
 /* Takes in one row: the target, then n regressors. The row is overwritten. */
 KIN_KERNEL uint32_t rls_update(int n, kin_num *memory, kin_num *row, kin_num leak,
                                uint32_t dither) {
-    kin_num *power = &memory[UD_SIZE(n + 1) + n];
+    kin_num *power = &memory[RLS_POWER(n, 0)];
     bool excited = false;
     KIN_LOOP for (int j = 1; j <= n; j++) {
         excited = excited || !num_is_zero(row[j]);
@@ -62,12 +71,12 @@ KIN_KERNEL uint32_t rls_update(int n, kin_num *memory, kin_num *row, kin_num lea
 
 /* The share of a regressor's power that the later ones do not explain measures its conditioning. */
 KIN_INLINE uint32_t rls_condition(int n, const kin_num *memory, int j) {
-    const kin_num power = memory[UD_SIZE(n + 1) + n + j];
+    const kin_num power = memory[RLS_POWER(n, j)];
     const kin_num information = memory[UD_AT(j + 1, j + 1)];
-    if (num_is_zero(information) || num_dwarfs(power, information, 2 * (NUM_BITS - 7))) {
+    if (num_is_zero(information) || num_dwarfs(power, information, RLS_UNDETERMINED_BITS)) {
         return KIN_UNDETERMINED;
     }
-    return num_dwarfs(power, information, 2 * (NUM_BITS - 14)) ? KIN_IMPRECISE : 0;
+    return num_dwarfs(power, information, RLS_IMPRECISE_BITS) ? KIN_IMPRECISE : 0;
 }
 
 /* The coefficients. One that the data do not determine is zero. */

@@ -10,6 +10,9 @@
 #define UD_SIZE(n) ((n) * ((n) + 1) / 2)
 #define UD_AT(row, column) (UD_SIZE(column) + (row))
 
+/* The dither that rounds to nearest. */
+#define UD_NO_DITHER UINT32_C(0x80000000)
+
 /* A small filter is quickest with its loops unrolled, and a large one would only grow. */
 #if defined(KIN_UNROLLED) && (defined(KIN_FULL_ALU) || defined(KIN_FLOAT_H)) &&                    \
     defined(__GNUC__) && !defined(__OPTIMIZE_SIZE__)
@@ -38,9 +41,12 @@ KIN_KERNEL kin_num ud_dot(int count, const kin_num *a, const kin_num *b, kin_num
     return c;
 }
 
-/* The next dither for num_nudge. Steps of the golden ratio cover the range most evenly. */
+/* Steps of the golden ratio cover the range most evenly. */
+#define UD_DITHER_STEP UINT32_C(0x9E3779B9)
+
+/* The next dither for num_nudge. */
 KIN_INLINE uint32_t ud_next_dither(uint32_t *dither) {
-    return *dither += 0x9E3779B9U;
+    return *dither += UD_DITHER_STEP;
 }
 
 static inline void ud_clear(int n, kin_num *ud) {
@@ -174,14 +180,22 @@ KIN_INNER void ud_exchange(int count, kin_num *a, kin_num *b, const ud_pair *fac
     }
 }
 
-/* a += first * b, and at once b += second * a. */
-KIN_INNER void ud_cross(int count, kin_num *a, kin_num *b, const ud_pair *factors) {
+/* a += first * b, and at once b += second * a. Changes to a are dithered: if small ones were lost,
+ * readings of a difference would seem to reveal the offset that its states share. */
+KIN_INNER void ud_cross(int count, kin_num *a, kin_num *b, const ud_pair *factors,
+                        uint32_t dither) {
     const kin_num first = factors->first;
     const kin_num second = factors->second;
     KIN_LOOP for (; count > 0; count--, a++, b++) {
         const kin_num old_a = *a;
         const kin_num old_b = *b;
+#ifdef KIN_SMALLEST
+        /* Such a filter settles, so it has no such offset. */
+        (void)dither;
         *a = num_madd(first, old_b, old_a);
+#else
+        *a = num_madd_nudge(first, old_b, old_a, dither);
+#endif
         *b = num_madd(second, old_a, old_b);
     }
 }
@@ -236,6 +250,21 @@ KIN_KERNEL void ud_add_diagonal(kin_num *ud, int j, kin_num variance, uint32_t d
         column[i] = slight ? num_madd(share, column[i], column[i]) : num_mul(kept, column[i]);
     }
     ud_add(ud, j - 1, scratch_n, num_neg(num_mul(share, old)), dither);
+}
+
+/* Makes state j independent of the others, with this variance. Their covariance stays as it is. */
+static inline void ud_detach(int n, kin_num *ud, int j, kin_num variance, kin_num *scratch_n) {
+    kin_num *column = &ud[UD_SIZE(j)];
+    const kin_num weight = column[j];
+    for (int k = j + 1; k < n; k++) {
+        ud[UD_AT(j, k)] = NUM_ZERO;
+    }
+    for (int i = 0; i < j; i++) {
+        scratch_n[i] = column[i];
+        column[i] = NUM_ZERO;
+    }
+    column[j] = variance;
+    ud_add(ud, j - 1, scratch_n, weight, UD_NO_DITHER);
 }
 
 #endif

@@ -114,6 +114,12 @@ static inline bool link_read(link_reader *r, uint8_t byte) {
     return false;
 }
 
+/* An implant's own faults, as the armrest reports them. */
+static inline uint32_t link_implant_faults(uint32_t own) {
+    const bool mistimed = (own & (LINK_FAULT_CLOCK | LINK_FAULT_TIMER)) != 0;
+    return (own & LINK_FAULT_ADC) | (mistimed ? (uint32_t)LINK_FAULT_IMPLANT_CLOCK : 0);
+}
+
 /* Whether a number from outside is one that the kernels can take. */
 static inline bool link_number_is_sound(kin_fixed x, int32_t largest_exponent) {
     if (x.mantissa == 0) {

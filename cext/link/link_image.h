@@ -27,6 +27,20 @@ static inline bool coil_is_sound(const track_coil *coil, uint32_t tables, uint32
            4 * (rows + 3) * (columns + 3) <= size - at;
 }
 
+static inline bool lattice_is_sound(const track_lattice *lattice, uint32_t tables, uint32_t size) {
+    const uint32_t at = (uint32_t)lattice->table;
+    uint32_t bytes = 3 * sizeof(int16_t);
+    for (int i = 0; i < 3; i++) {
+        const uint32_t cells = (uint32_t)lattice->cells[i];
+        if (cells - 1 >= MOST_CELLS) {
+            return lattice->cells[0] == 0;
+        }
+        bytes *= cells + 3;
+    }
+    return are_sound(lattice, 0, offsetof(track_lattice, cells)) && at % 2 == 0 && at >= tables &&
+           at <= size && bytes <= size - at;
+}
+
 /* Whether the tracker can run on these bytes without reading beyond them. */
 static inline bool image_is_sound(const void *bytes, uint32_t size) {
     const track_image *image = bytes;
@@ -41,8 +55,13 @@ static inline bool image_is_sound(const void *bytes, uint32_t size) {
         seeds > MOST_SEEDS) {
         return false;
     }
-    const size_t tables = sizeof *image + coils * sizeof(track_coil) +
-                          implants * sizeof(track_implant) +
+    const uint32_t lattices = (uint32_t)image->lattice_count;
+    /* Lattices follow the seeds, and must lie on a number's boundary. */
+    if (lattices != 0 && (lattices != 1 + coils || seeds % 2 != 0)) {
+        return false;
+    }
+    const size_t tables = sizeof *image + lattices * sizeof(track_lattice) +
+                          coils * sizeof(track_coil) + implants * sizeof(track_implant) +
                           seeds * (sizeof(track_seed) + coils * sizeof(track_sample));
     if (tables > size) {
         return false;
@@ -62,6 +81,10 @@ static inline bool image_is_sound(const void *bytes, uint32_t size) {
         for (int i = 0; i < 3; i++) {
             sound &= kin_magnitude(sample->along[i]) <= LARGEST_SAMPLE;
         }
+    }
+    const track_lattice *lattice = (const track_lattice *)(const void *)sample;
+    for (uint32_t k = 0; k < lattices; k++) {
+        sound &= lattice_is_sound(lattice++, (uint32_t)tables, size);
     }
     return sound;
 }

@@ -3,7 +3,13 @@
 #define KINEST_LINK_TRACKERS_H
 
 #include "link_frame.h"
+
+#ifndef TRACK_CHANNELS
+#define TRACK_CHANNELS LINK_COILS
+#endif
 #include "track_fixed.h"
+
+enum { LINK_DRIFT_NUMBERS = DRIFT_REPORT_COILS + LINK_COILS };
 
 typedef union {
     track_result result;
@@ -61,6 +67,18 @@ static inline void trackers_sense(tracker_bank *bank, uint32_t index, uint32_t e
     const kin_num elapsed = kin_from_q(elapsed_us < INT32_MAX ? (int32_t)elapsed_us : INT32_MAX, 0);
     (void)trackers_step(bank, index, false, num_mul(elapsed, num_recip(kin_from_q(1000000, 0))),
                         readings, pose);
+}
+
+/* What an implant's tracker has learnt, in the order of drift_report_entry. Coils that the rig
+ * lacks are missing. False if that tracker has not started. */
+static inline bool trackers_drift(const tracker_bank *bank, uint32_t index,
+                                  kin_fixed numbers[LINK_DRIFT_NUMBERS]) {
+    const bool started = index < LINK_IMPLANTS && (bank->started & coil_bit((int)index)) != 0;
+    if (started) {
+        track_fill(LINK_DRIFT_NUMBERS, numbers, kin_missing());
+        track_drift_report(&bank->trackers[index], numbers);
+    }
+    return started;
 }
 
 /* Returns a link status. */

@@ -1,5 +1,20 @@
-/* The native half of the module tracker: the posture tracker and the link's framing. */
+/* The native half of the module tracker: the posture tracker, the link's framing and the burst. */
+
+/* The module lives in the heap, so it is built for size. But the short loops of fractions are
+ * unrolled and the factors' arithmetic is inlined, which nearly halves a step; the long formulas
+ * call theirs. */
+#define TRACK_COMPACT
+#undef __OPTIMIZE_SIZE__
+#include "track_fraction_fixed.h"
+#include "kin_ekf.h"
+
+#include "track_vector.h"
+#include "track_information.h"
+
+#include "kin_compact.h"
+
 #include "buffers.h"
+#include "burst_wait.h"
 #include "link_image.h"
 #include "link_trackers.h"
 
@@ -53,6 +68,17 @@ FUNCTION(inject, 3) {
     return MP_OBJ_NEW_SMALL_INT(trackers_inject(bank_of(args[0]), given, pose_of(args[2])));
 }
 
+/* memory, implant, a numbers message. Returns the bytes of it that were used. */
+FUNCTION(drift, 3) {
+    const size_t size = offsetof(link_numbers, numbers) + LINK_DRIFT_NUMBERS * sizeof(kin_fixed);
+    link_numbers *answer = bytes_of(args[2], size, MP_BUFFER_WRITE);
+    const uint32_t index = (uint32_t)mp_obj_get_int(args[1]);
+    answer->flags = 0;
+    answer->count =
+        trackers_drift(bank_of(args[0]), index, answer->numbers) ? LINK_DRIFT_NUMBERS : 0;
+    return MP_OBJ_NEW_SMALL_INT(size);
+}
+
 /* memory, data, start, end. Returns the index after a frame's end, or 0 if no frame ends there. */
 FUNCTION(feed, 4) {
     link_reader *reader = bytes_of(args[0], sizeof *reader, MP_BUFFER_RW);
@@ -94,6 +120,30 @@ FUNCTION(crc, 1) {
     return mp_obj_new_int_from_uint(link_crc(0, view.buf, view.len));
 }
 
+FUNCTION(implant_faults, 1) {
+    return MP_OBJ_NEW_SMALL_INT(link_implant_faults((uint32_t)mp_obj_get_int(args[0])));
+}
+
+/* The burst sets an STM32F405's registers, so only the module for its core has it. */
+#ifdef __ARM_ARCH_7EM__
+FUNCTION(start, 1) {
+    burst_make_safe();
+    burst_start(bytes_of(args[0], sizeof(burst), MP_BUFFER_RW));
+    return mp_const_none;
+}
+
+/* memory, frame. Returns fault bits. */
+FUNCTION(run, 2) {
+    burst *state = bytes_of(args[0], sizeof *state, MP_BUFFER_RW);
+    return MP_OBJ_NEW_SMALL_INT(burst_run(state, (uint32_t)mp_obj_get_int(args[1])));
+}
+
+FUNCTION(safe, 0) {
+    burst_make_safe();
+    return mp_const_none;
+}
+#endif
+
 mp_obj_t module_init(mp_obj_fun_bc_t *self, size_t n_args, size_t n_kw, mp_obj_t *args) {
     MP_DYNRUNTIME_INIT_ENTRY
     mp_store_global(MP_QSTR__BANK_SIZE, MP_OBJ_NEW_SMALL_INT(sizeof(tracker_bank)));
@@ -102,9 +152,17 @@ mp_obj_t module_init(mp_obj_fun_bc_t *self, size_t n_args, size_t n_kw, mp_obj_t
     EXPORT(MP_QSTR__step, step);
     EXPORT(MP_QSTR__sense, sense);
     EXPORT(MP_QSTR__inject, inject);
+    EXPORT(MP_QSTR__drift, drift);
     EXPORT(MP_QSTR__feed, feed);
     EXPORT(MP_QSTR__body_size, body_size);
     EXPORT(MP_QSTR_encode, encode);
     EXPORT(MP_QSTR_crc, crc);
+    EXPORT(MP_QSTR_implant_faults, implant_faults);
+    mp_store_global(MP_QSTR__BURST_SIZE, MP_OBJ_NEW_SMALL_INT(sizeof(burst)));
+#ifdef __ARM_ARCH_7EM__
+    EXPORT(MP_QSTR__start, start);
+    EXPORT(MP_QSTR__run, run);
+    EXPORT(MP_QSTR__make_safe, safe);
+#endif
     MP_DYNRUNTIME_INIT_EXIT
 }

@@ -19,9 +19,20 @@ static inline double kin_dot(int n, const double *a, const double *b) {
     return sum;
 }
 
-static inline double kin_distance(const double a[3], const double b[3]) {
+static inline double kin_distance2(const double a[3], const double b[3]) {
     const double apart[3] = {a[0] - b[0], a[1] - b[1], a[2] - b[2]};
-    return sqrt(kin_dot(3, apart, apart));
+    return kin_dot(3, apart, apart);
+}
+
+static inline double kin_distance(const double a[3], const double b[3]) {
+    return sqrt(kin_distance2(a, b));
+}
+
+/* Where an attitude takes +z. */
+static inline void kin_z_axis(const double attitude[9], double axis[3]) {
+    for (int i = 0; i < 3; i++) {
+        axis[i] = attitude[3 * i + 2];
+    }
 }
 
 static inline double kin_clamp(double value, double low, double high) {
@@ -105,6 +116,47 @@ static inline void kin_attitude_along(const double axis[3], double attitude[9]) 
     for (int i = 0; i < 9; i++) {
         attitude[i] = result[i];
     }
+}
+
+/* The rotation R that makes the sum of R[i] * m[i] greatest (Davenport's method: its quaternion is
+ * a 4 x 4 matrix's leading eigenvector, found here by repeated squaring). */
+static inline void kin_nearest_quaternion(const double m[9], double quaternion[4]) {
+    enum { SQUARINGS = 7 };
+    const double lift = sqrt(3 * kin_dot(9, m, m)) + 1e-12; /* makes every eigenvalue positive */
+    double k[4][4] = {{lift + m[0] + m[4] + m[8], m[7] - m[5], m[2] - m[6], m[3] - m[1]},
+                      {m[7] - m[5], lift + m[0] - m[4] - m[8], m[1] + m[3], m[2] + m[6]},
+                      {m[2] - m[6], m[1] + m[3], lift - m[0] + m[4] - m[8], m[5] + m[7]},
+                      {m[3] - m[1], m[2] + m[6], m[5] + m[7], lift - m[0] - m[4] + m[8]}};
+    for (int round = 0; round < SQUARINGS; round++) {
+        const double trace = k[0][0] + k[1][1] + k[2][2] + k[3][3];
+        double square[4][4];
+        for (int i = 0; i < 16; i++) {
+            square[i / 4][i % 4] = kin_dot(4, k[i / 4], k[i % 4]) / (trace * trace);
+        }
+        for (int i = 0; i < 16; i++) {
+            k[i / 4][i % 4] = square[i / 4][i % 4];
+        }
+    }
+    int largest = 0;
+    for (int i = 1; i < 4; i++) {
+        largest = k[i][i] > k[largest][largest] ? i : largest;
+    }
+    const double length = sqrt(kin_dot(4, k[largest], k[largest]));
+    for (int i = 0; i < 4; i++) {
+        quaternion[i] = k[largest][i] / length;
+    }
+}
+
+static inline void kin_nearest_rotation(const double m[9], double attitude[9]) {
+    double q[4];
+    kin_nearest_quaternion(m, q);
+    /* kin_turn's argument is twice the quaternion's vector over its scalar. */
+    const double scalar = fabs(q[0]) > 1e-9 ? q[0] : 1e-9;
+    const double turn[3] = {2 * q[1] / scalar, 2 * q[2] / scalar, 2 * q[3] / scalar};
+    for (int i = 0; i < 9; i++) {
+        attitude[i] = i % 4 == 0;
+    }
+    kin_turn(attitude, turn);
 }
 
 #endif

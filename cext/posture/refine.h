@@ -5,6 +5,8 @@
 #include "linear.h"
 
 enum { KIN_NO_CHANNEL = -1 };
+/* Fits closer than this, in squared sigmas, are one solution. */
+enum { KIN_SAME_SOLUTION = 16 };
 
 /* A frame's readings, and how they are to be read. */
 typedef struct {
@@ -22,13 +24,25 @@ typedef struct {
     kin_matrix information; /* lower triangle */
     double pull[KIN_POSE_TERMS];
     bool at_bound;
+    bool converged;
 } kin_fit;
 
-bool kin_uses(const kin_frame *frame, int channel);
+static inline bool kin_uses(const kin_frame *frame, int channel) {
+    const int coils = frame->rig->coil_count;
+    return !isnan(frame->readings[channel]) &&
+           frame->ignored != (channel < coils ? channel : coils);
+}
 
 /* How many of the channels from `first` up to `end` are in use. */
 int kin_used(const kin_frame *frame, int first, int end);
 
 void kin_refine(const kin_frame *frame, const kin_pose *start, kin_fit *fit);
+
+/* The same, but it gives up and returns false once a step leads to one of the `known` fits. */
+bool kin_refine_to_new(const kin_frame *frame, const kin_pose *start, const kin_fit *known,
+                       int known_count, kin_fit *fit);
+
+/* Squared distance of a pose from a fit, in the fit's sigmas. */
+double kin_separation(const kin_fit *fit, const kin_pose *pose);
 
 #endif

@@ -17,6 +17,7 @@ HEADERS = [
     CHAINS / "chain_binding.h",
     PACKAGE / "bindings.h",
     *(POSTURE / name for name in ("field.h", "rig.h", "solve.h")),
+    TRACKER / "track_drift_model.h",
     TRACKER / "track_image.h",
     TRACKER / "track_result.h",
 ]

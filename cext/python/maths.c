@@ -1,4 +1,4 @@
-#include "kin_math_fixed.h"
+#include "kin_math_wide.h"
 
 #include "bind_numbers.h"
 #include "bindings.h"
@@ -23,6 +23,37 @@ bool kin_fixed_maths(const char *name, int64_t count, const double *a, const dou
                 results[i] =
                     to_double(OPERATIONS[k].of_one ? OPERATIONS[k].of_one(x)
                                                    : OPERATIONS[k].of_two(x, from_double(b[i])));
+            }
+            return true;
+        }
+    }
+    return false;
+}
+
+static const struct {
+    const char *name;
+    kin_wide (*of_one)(kin_wide);
+    kin_wide (*of_two)(kin_wide, kin_wide);
+} WIDE_OPERATIONS[] = {
+    {"add", NULL, wide_add},     {"mul", NULL, wide_mul}, {"max", NULL, wide_max},
+    {"atan2", NULL, wide_atan2}, {"mod", NULL, wide_mod}, {"recip", wide_recip, NULL},
+    {"sqrt", wide_sqrt, NULL},   {"sin", wide_sin, NULL}, {"cos", wide_cos, NULL},
+    {"wrap", wide_wrap, NULL},   {"exp", wide_exp, NULL}, {"log", wide_log, NULL},
+    {"floor", wide_floor, NULL},
+};
+
+bool kin_wide_maths(const char *name, int64_t count, const double *a, const double *b,
+                    double *results) {
+    for (int k = 0; k < KIN_COUNT(WIDE_OPERATIONS); k++) {
+        if (strcmp(name, WIDE_OPERATIONS[k].name) == 0) {
+            for (int64_t i = 0; i < count; i++) {
+                kin_wide x;
+                kin_wide y;
+                wide_from_doubles(1, &a[i], &x);
+                wide_from_doubles(1, &b[i], &y);
+                x = WIDE_OPERATIONS[k].of_one ? WIDE_OPERATIONS[k].of_one(x)
+                                              : WIDE_OPERATIONS[k].of_two(x, y);
+                memcpy(&results[i], &x, sizeof x);
             }
             return true;
         }

@@ -2,107 +2,235 @@
 #ifndef KINEST_TRACK_COILS_H
 #define KINEST_TRACK_COILS_H
 
-/* The coils see five terms. They are listed from the last error state back, which makes the
- * reduced readings start as late in the filter's factors as they can. */
-enum { SEEN = 5 };
-static const uint8_t SEEN_STATE[SEEN] = {ALONG_Z, ALONG_Y, ALONG_X, TILT_Y, TILT_X};
-static const uint8_t SEEN_SLOPE[SEEN] = {2, 1, 0, 4, 3};
+/* The error states of the terms that the coils see: moves along the rig's x, y and z, and then
+ * turns about the receiver's. */
+static const uint8_t SEEN_STATE[6] = {ALONG_X, ALONG_Y, ALONG_Z, TILT_X, TILT_Y, ROLL};
 
+/* A reading within this many sigma of nothing is silent, as a dead coil's always is. */
+#define SILENT_SIGMAS NUM(4)
+/* The variance of a reading that alone decides a term counts as at least this share. */
+#define LEAST_SPARE_SHARE FRAC(1.0 / 65536)
+/* A larger turn in one step is held at twice this, where its series is still a rotation. */
+#define MOST_HALF_TURN_RAD FRAC(1.25)
+
+/* residual = sum of slopes[k] * term k + noise */
 typedef struct {
-    kin_num row[1 + SEEN]; /* the residual, then its slopes */
-    kin_num weight;
+    kin_num residual;
+    kin_num slopes[SEEN];
+    kin_num per_sigma;
+    kin_num variance;
+    kin_num noise_variance; /* the part of it that is new in each frame */
 } coil_row;
 
+/* The j-th of these is like a coil_row of unit variance, on terms 0 to j alone. */
 typedef struct {
-    coil_row rows[TRACK_MOST_COILS];
-    uint32_t usable;
-    /* The information of (residual, terms) as U D U'. Its first entry is the least misfit that any
-     * pose nearby leaves, and each later column is one independent reading of the terms. */
-    kin_num reduced[UD_SIZE(1 + SEEN)];
+    kin_num residual;
+    kin_num slopes[SEEN];
+    kin_num sigma; /* of term j, given those before it; zero if nothing sees the term */
+} reduced_row;
+
+typedef struct {
+    coil_row rows[TRACK_CHANNELS];
+    coil_set usable;
+    /* Independent readings that say all that the coils in use say about the pose. */
+    reduced_row reduced[SEEN];
+    frac shares[SEEN][TRACK_CHANNELS]; /* of each coil in each of them, as unit vectors */
+    /* What the best pose nearby leaves of each coil's residual, in its sigmas. */
+    frac leftovers[TRACK_CHANNELS];
+    int32_t leftover_exponent;
+    kin_num misfit; /* the sum of their squares */
 } coil_view;
 
-/* Linearises the wanted coils about a pose. `roughness` is added to the model's relative errors. */
-static void view_coils(const track_state *t, const track_pose *pose, const kin_num attitude[9],
-                       const kin_num *readings, uint32_t wanted, kin_num roughness,
+static void look_up_doubt(track_state *t, const kin_num position_m[3]) {
+    const track_lattice *lattice = image_lattices(t->image);
+    kin_num *variances[3] = {&t->place.field2, &t->place.position2, &t->place.angle2};
+    if (has_lattice(t->image, 0)) {
+        lattice_place place;
+        frac shares[3];
+        lattice_locate(lattice, position_m, &place);
+        lattice_values(t->image, lattice, &place, shares);
+        for (int i = 0; i < 3; i++) {
+            *variances[i] =
+                squared(num_mul(frac_factor(shares[i], 0), lattice_full_scale(lattice)));
+        }
+    }
+}
+
+/* The drift's doubt, and the calibration's at this place. */
+static void usual_doubt(const track_state *t, reading_doubt *doubt) {
+    doubt->noise2 = t->drift.doubt.noise2;
+    doubt->offset2 = t->drift.doubt.offset2;
+    doubt->amplitude2 = num_add(t->drift.doubt.amplitude2, t->place.field2);
+    doubt->direction2 = t->place.field2;
+    doubt->rough = false;
+}
+
+/* Linearises the wanted coils about a pose. */
+static void view_coils(const track_state *t, const track_pose *pose, const frac attitude[9],
+                       const kin_num *readings, coil_set wanted, const reading_doubt *doubt,
                        coil_view *view) {
+    track_probe probe;
+    probe_at(t, &probe, pose->position_m, attitude, doubt->rough);
     view->usable = 0;
     for (int c = 0; c < t->image->coil_count; c++) {
-        const track_coil *coil = &image_coils(t->image)[c];
-        kin_num jet[6];
-        if ((wanted & coil_bit(c)) == 0 || !track_predict(t, c, pose->position_m, attitude, jet)) {
+        coil_row *row = &view->rows[c];
+        kin_num expected_v;
+        if ((wanted & coil_bit(c)) == 0 ||
+            !track_predict(t, c, &probe, &expected_v, row->slopes, &row->slopes[SEEN_TILTS])) {
             continue;
         }
-        kin_num noise[3];
-        kin_num variance;
-        noise[0] = coil->noise[0];
-        noise[1] = num_add(coil->noise[1], roughness);
-        noise[2] = num_add(coil->noise[2], roughness);
-        tracking_variance(noise, jet[0], &jet[4], &variance);
-        coil_row *row = &view->rows[c];
-        row->weight = num_recip(variance);
-        row->row[0] = num_sub(readings[c], jet[0]);
-        for (int k = 0; k < SEEN; k++) {
-            row->row[1 + k] = jet[1 + SEEN_SLOPE[k]];
-        }
+        tracking_variance(image_coils(t->image)[c].noise, doubt->noise2, doubt->offset2,
+                          doubt->amplitude2, doubt->direction2, expected_v,
+                          &row->slopes[SEEN_TILTS], &row->variance, &row->noise_variance);
+        row->per_sigma = quick_rsqrt(row->variance);
+        row->residual = num_sub(readings[c], expected_v);
         view->usable |= coil_bit(c);
     }
 }
 
-static void reduce_coils(const track_state *t, coil_view *view, uint32_t used) {
-    track_fill(UD_SIZE(1 + SEEN), view->reduced, NUM_ZERO);
-    for (int c = 0; c < t->image->coil_count; c++) {
+/* Coils that are not in use count as zeros. So on a board, loops can have a constant length. */
+KIN_INLINE int column_length(const track_state *t) {
+    return TRACK_CHANNELS <= 8 ? TRACK_CHANNELS : t->image->coil_count;
+}
+
+/* Term k's slopes, or for k = SEEN the residuals, over each coil's sigma. They come as fractions of
+ * under one, and the exponent of their unit is returned. */
+TRACK_APART int32_t weigh_column(const track_state *t, const coil_view *view, coil_set used, int k,
+                                 frac *restrict column) {
+    kin_num weighed[TRACK_CHANNELS];
+    int32_t exponent = frac_exponent(NUM_ZERO);
+    TRACK_UNROLLED for (int c = 0; c < column_length(t); c++) {
+        const coil_row *row = &view->rows[c];
+        weighed[c] = NUM_ZERO;
         if (used & coil_bit(c)) {
-            kin_num row[1 + SEEN];
-            track_copy(1 + SEEN, row, view->rows[c].row);
-            ud_add(view->reduced, SEEN, row, view->rows[c].weight, 0x80000000U);
+            weighed[c] = num_factor(*(k < SEEN ? &row->slopes[k] : &row->residual), row->per_sigma);
+            exponent = kin_larger(exponent, frac_exponent(weighed[c]));
         }
     }
+    fractions_of(column_length(t), weighed, exponent, column);
+    return exponent;
 }
 
-/* A coil's residual at the best pose, and the variance there of its prediction. */
-static kin_num coil_residual(const coil_view *view, int c, kin_num *spread) {
-    kin_num row[1 + SEEN];
-    track_copy(1 + SEEN, row, view->rows[c].row);
-    *spread = NUM_ZERO;
-    for (int j = SEEN; j > 0; j--) {
-        const kin_num *column = &view->reduced[UD_SIZE(j)];
-        *spread = num_madd(num_mul(row[j], row[j]), num_recip(column[j]), *spread);
-        for (int i = 0; i < j; i++) {
-            row[i] = num_madd(num_neg(row[j]), column[i], row[i]);
+/* Takes from a column its part along a unit vector, and returns that part's length. */
+TRACK_APART frac take_part(const track_state *t, const frac *restrict unit, frac *restrict column) {
+    const frac part = frac_dot(column_length(t), unit, column);
+    TRACK_UNROLLED for (int c = 0; c < column_length(t); c++) {
+        column[c] = frac_sub(column[c], frac_mul(part, unit[c]));
+    }
+    return part;
+}
+
+/* Weighted least squares by modified Gram-Schmidt, from the last term back. No column grows, so
+ * with 32 coils none is longer than 6 units. */
+static void reduce_coils(const track_state *t, coil_view *view, coil_set used) {
+    int32_t exponents[SEEN];
+    for (int k = 0; k < SEEN; k++) {
+        exponents[k] = weigh_column(t, view, used, k, view->shares[k]);
+    }
+    view->leftover_exponent = weigh_column(t, view, used, SEEN, view->leftovers);
+    for (int j = SEEN - 1; j >= 0; j--) {
+        reduced_row *row = &view->reduced[j];
+        frac *unit = view->shares[j];
+        const kin_num length2 = length2_of(column_length(t), unit, exponents[j]);
+        const kin_num sigma = row->sigma = quick_rsqrt(length2);
+        row->slopes[j] = num_mul(length2, sigma);
+        const int32_t exponent = exponents[j];
+        TRACK_UNROLLED for (int c = 0; c < column_length(t); c++) {
+            unit[c] = frac_scaled(unit[c], sigma, exponent);
+        }
+        for (int k = 0; k < j; k++) {
+            row->slopes[k] = frac_number(take_part(t, unit, view->shares[k]), exponents[k]);
+        }
+        row->residual = frac_number(take_part(t, unit, view->leftovers), view->leftover_exponent);
+    }
+    view->misfit = length2_of(column_length(t), view->leftovers, view->leftover_exponent);
+}
+
+/* What the best pose nearby leaves of the residual of a coil that is in use. */
+KIN_INLINE kin_num leftover_v(const coil_view *view, int c) {
+    const kin_num sigma_v = num_factor(view->rows[c].variance, view->rows[c].per_sigma);
+    return num_mul(frac_number(view->leftovers[c], view->leftover_exponent), sigma_v);
+}
+
+/* The misfit that would go if a coil that is in use were dropped. */
+static kin_num blame_if_dropped(const coil_view *view, int c) {
+    frac spare = FRAC(1.0);
+    TRACK_UNROLLED for (int j = 0; j < SEEN; j++) {
+        spare = frac_sub(spare, frac_mul(view->shares[j][c], view->shares[j][c]));
+    }
+    const kin_num leftover2 = length2_of(1, &view->leftovers[c], view->leftover_exponent);
+    return num_mul(leftover2, num_recip(frac_number(frac_max(spare, LEAST_SPARE_SHARE), 0)));
+}
+
+/* The misfit that would come if another coil were taken in, with this residual. */
+static kin_num blame_if_taken(const coil_view *view, int c, kin_num residual) {
+    kin_num slopes[SEEN];
+    kin_num variance = view->rows[c].variance;
+    track_copy(SEEN, slopes, view->rows[c].slopes);
+    for (int j = SEEN - 1; j >= 0; j--) {
+        const reduced_row *row = &view->reduced[j];
+        const kin_num minus = num_neg(num_factor(slopes[j], row->sigma));
+        variance = num_madd(minus, minus, variance);
+        residual = num_madd(minus, row->residual, residual);
+        for (int k = 0; k < j; k++) {
+            slopes[k] = num_madd(minus, row->slopes[k], slopes[k]);
         }
     }
-    return row[0];
+    return num_mul(squared(residual), num_recip(variance));
 }
 
-/* The misfit that a coil is answerable for: what would go if it were dropped, when it is `used`,
- * and otherwise what would come if it were taken in. */
-static kin_num coil_blame(const coil_view *view, int c, bool used) {
-    kin_num spread;
-    const kin_num residual = coil_residual(view, c, &spread);
-    const kin_num variance = num_recip(view->rows[c].weight);
-    const kin_num total = used ? num_max(num_sub(variance, spread), num_shift(variance, -16))
-                               : num_add(variance, spread);
-    return num_mul(num_mul(residual, residual), num_recip(total));
+/* Gives a pose this attitude, at unit length. */
+static void set_attitude(track_pose *pose, frac quaternion[4]) {
+    normalise(4, quaternion);
+    copy_fractions(4, pose->quaternion, quaternion);
 }
 
-/* The step to the best pose, in the order of SEEN_STATE. Returns the misfit that it gains. */
-static kin_num best_step(const coil_view *view, kin_num step[SEEN]) {
-    kin_num gain = NUM_ZERO;
-    for (int j = 0; j < SEEN; j++) {
-        const kin_num *column = &view->reduced[UD_SIZE(j + 1)];
-        step[j] = num_neg(ud_dot(j, &column[1], step, num_neg(column[0])));
-        gain = num_madd(num_mul(column[0], column[0]), column[j + 1], gain);
+/* kin_rotation.h is for any turn, to 52 bits, with its error about the world's axes. Here turns are
+ * small, and the error is about the receiver's axes so that roll is a state of its own. */
+static void turn_pose(track_pose *pose, const kin_num turn_rad[3]) {
+    frac half_turn_rad[3];
+    frac turned[4];
+    TRACK_UNROLLED for (int i = 0; i < 3; i++) {
+        half_turn_rad[i] = held_fraction(num_shift(turn_rad[i], -1), MOST_HALF_TURN_RAD);
     }
-    return gain;
+    tracking_turn(pose->quaternion, half_turn_rad, turned);
+    set_attitude(pose, turned);
 }
 
-static bool coils_agree(const track_state *t, const coil_view *view, uint32_t used) {
-    return num_less(view->reduced[0], t->image->misfit_limit[count_coils(used) - FEWEST_COILS]);
+/* Takes a step in the terms of SEEN_STATE. */
+static void step_pose(track_pose *pose, const kin_num step[SEEN]) {
+    kin_num turn_rad[3];
+    for (int i = 0; i < 3; i++) {
+        pose->position_m[i] = num_add(pose->position_m[i], step[i]);
+        turn_rad[i] = i < SEEN_TURNS ? step[SEEN_TILTS + i] : NUM_ZERO;
+    }
+    turn_pose(pose, turn_rad);
 }
 
-/* Whether a reading is within four sigma of nothing, as a dead coil's always is. */
+static kin_num misfit_limit(const track_state *t, int spare) {
+    if (spare < TRACK_MOST_COILS) {
+        return t->image->misfit_limit[spare];
+    }
+    /* Beyond the list, each further reading adds about two. */
+    const int last = TRACK_MOST_COILS - 1;
+    return num_add(t->image->misfit_limit[last], num_from_q(2 * (spare - last), 0));
+}
+
+static bool coils_agree(const track_state *t, const coil_view *view, coil_set used) {
+    return num_less(view->misfit, misfit_limit(t, count_coils(used) - FEWEST_COILS));
+}
+
 static bool is_silent(const track_state *t, int c, kin_num reading) {
-    return num_less(num_abs(reading), num_shift(image_coils(t->image)[c].noise[0], 2));
+    const kin_num noise_v = num_factor(image_coils(t->image)[c].noise[NOISE_FLOOR], t->drift.noise);
+    return num_smaller(num_abs(reading), num_mul(noise_v, SILENT_SIGMAS));
+}
+
+static coil_set silent_coils(const track_state *t, const kin_num *readings) {
+    coil_set silent = 0;
+    for (int c = 0; c < t->image->coil_count; c++) {
+        silent |= is_silent(t, c, readings[c]) ? coil_bit(c) : 0;
+    }
+    return silent;
 }
 
 static bool is_inside(const track_image *image, const kin_num position_m[3]) {

@@ -2,28 +2,25 @@
 #ifndef KINEST_TRACK_FIXED_H
 #define KINEST_TRACK_FIXED_H
 
-#include "kin_math_fixed.h"
+#include "track_fraction_fixed.h"
 #include "kin_ekf.h"
 
-#include "track_table.h"
+#include "track_vector.h"
+#include "track_information.h"
+
+/* In a build for size, calls take the place of inlined sums. */
+#ifdef __OPTIMIZE_SIZE__
+#include "kin_compact.h"
+#endif
+
 #include "tracking_fixed.h"
 
-#include "kin_compact.h"
 #include "track_state.h"
+#include "track_field.h"
 
-/* A coil's reading, and its slopes against position and tilt. False beyond the coil's table. */
-static bool track_predict(const track_state *t, int c, const kin_num position_m[3],
-                          const kin_num attitude[9], kin_num jet[6]) {
-    const track_coil *coil = &image_coils(t->image)[c];
-    track_lookup table;
-    table.coil = coil;
-    table.entries = (const int16_t *)t->image + (coil->table >> 1);
-    table.gain = t->implant->gain;
-    table.outside = false;
-    (t->image->bion ? tracking_bion_reading
-                    : tracking_ideal_reading)(&table, position_m, attitude, coil->center_m,
-                                              coil->frame, coil->bend_m, t->implant->response, jet);
-    return !table.outside;
+static int track_transmitter(const track_state *t, int channel) {
+    (void)t;
+    return channel;
 }
 
 #include "track.h"

@@ -12,12 +12,14 @@ typedef enum {
     TRACK_DISTURBED = 4, /* the coils disagree, and no single one is to blame */
     TRACK_POOR_FIT = 8,  /* they have disagreed slightly for a while */
     TRACK_IMPACT = 16,
-    TRACK_UNEVEN = 32,      /* the time step is far from the usual one */
-    TRACK_SETTLING = 64,    /* the filter has only just started */
-    TRACK_RIVAL = 128,      /* when this pose was found, another could not be ruled out */
-    TRACK_WEAK = 256,       /* the position's sigma is over 5 mm */
-    TRACK_OUTSIDE = 512,    /* the pose has left the workspace */
-    TRACK_NO_GRAVITY = 1024 /* an accelerometer reading is missing */
+    TRACK_UNEVEN = 32,       /* the time step is far from the usual one */
+    TRACK_SETTLING = 64,     /* the filter has only just started */
+    TRACK_RIVAL = 128,       /* when this pose was found, another could not be ruled out */
+    TRACK_WEAK = 256,        /* the position's sigma is over 5 mm */
+    TRACK_OUTSIDE = 512,     /* the pose has left the workspace */
+    TRACK_NO_GRAVITY = 1024, /* an accelerometer reading is missing */
+    TRACK_RELEARNING = 2048, /* the drift is being learnt anew */
+    TRACK_DRIFTED = 4096     /* the drift is beyond its limits */
 } track_reason;
 
 typedef struct {

@@ -3,63 +3,73 @@
 #define KINEST_TRACK_TABLE_H
 
 #include "track_image.h"
-#include "tracking_cubic.h"
+#include "track_spline.h"
 
+/* Rounding may step this far past the end of the last cell, which is the coil's axis. */
+enum { TABLE_SLACK = 256 };
+
+/* One of a table's two components, as a share of the largest entry that there can be. */
 typedef struct {
-    const track_coil *coil;
-    const int16_t *entries;
-    kin_num gain;
-    bool outside; /* set if the place was beyond the table */
-} track_lookup;
+    frac value;
+    frac per_cell[2];
+} table_component;
 
-/* The B-spline weights at a fraction in Q22, by Horner's rule on their generated coefficients. */
-static inline void track_cubic(int32_t fraction, int32_t weights[8]) {
-    static const int32_t POLYNOMIALS[8][4] = {TRACKING_CUBIC_Q28};
-    for (int k = 0; k < 8; k++) {
-        int32_t sum = POLYNOMIALS[k][0];
-        for (int power = 1; power < 4; power++) {
-            sum = POLYNOMIALS[k][power] + 2 * kin_high_product(sum, fraction << 9);
-        }
-        weights[k] = 4 * sum;
+/* The four nodes of a row, weighted, for one of the two components that each holds. */
+TRACK_INLINE int32_t weigh_row(const int16_t *nodes, int component, half_pair near, half_pair far) {
+    int32_t sum = pair_madd(pair_at(&nodes[0]), component, near, 0, 0);
+    sum = pair_madd(pair_at(&nodes[2]), component, near, 1, sum);
+    sum = pair_madd(pair_at(&nodes[4]), component, far, 0, sum);
+    return pair_madd(pair_at(&nodes[6]), component, far, 1, sum);
+}
+
+/* Four rows' sums, weighted. */
+TRACK_INLINE frac weigh_rows(const int32_t sums[4], const int32_t weights[4]) {
+    const int32_t raise = 1 << (FRAC_BITS + 32 - ENTRY_BITS - 2 * WEIGHT_BITS);
+    frac total = 0;
+    TRACK_UNROLLED for (int i = 0; i < 4; i++) {
+        total = frac_fine_madd(sums[i], weights[i] * raise, total);
+    }
+    return total;
+}
+
+/* `corner` is the first of 4 by 4 nodes, whose rows are `row` entries apart. */
+TRACK_APART void interpolate(const int16_t *corner, int32_t row, const spline_weights splines[2],
+                             table_component *restrict components) {
+    const int32_t *w = splines[1].weights;
+    const int32_t *s = splines[1].slopes;
+    const half_pair weights[2] = {pair_of(w[0], w[1]), pair_of(w[2], w[3])};
+    const half_pair slopes[2] = {pair_of(s[0], s[1]), pair_of(s[2], s[3])};
+    int32_t values[2][4];
+    int32_t rises[2][4];
+    TRACK_UNROLLED for (int i = 0; i < 4; i++, corner += row) {
+        values[0][i] = weigh_row(corner, 0, weights[0], weights[1]);
+        values[1][i] = weigh_row(corner, 1, weights[0], weights[1]);
+        rises[0][i] = weigh_row(corner, 0, slopes[0], slopes[1]);
+        rises[1][i] = weigh_row(corner, 1, slopes[0], slopes[1]);
+    }
+    TRACK_UNROLLED for (int k = 0; k < 2; k++) {
+        components[k].value = weigh_rows(values[k], splines[0].weights);
+        components[k].per_cell[0] = weigh_rows(values[k], splines[0].slopes);
+        components[k].per_cell[1] = weigh_rows(rises[k], splines[0].weights);
     }
 }
 
-static void track_look_up(track_lookup *table, const kin_num place[2], kin_num entries[6]) {
-    const track_coil *coil = table->coil;
+/* The spread and the axial component at a place. False beyond the table. */
+static bool table_look_up(const track_image *image, const track_coil *coil, const kin_num place[2],
+                          table_component components[2]) {
     int32_t cell[2];
-    int32_t weights[2][8]; /* each with its slope, in Q30 */
-    for (int i = 0; i < 2; i++) {
-        const kin_num index = num_mul(num_sub(place[i], coil->low[i]), coil->cells_per_unit[i]);
-        const int32_t end = coil->cells[i] << 22;
-        int32_t at = num_to_q(index, 22, INT32_MAX);
-        /* The axis itself is the end of the last cell, and rounding may step past it. */
-        table->outside |= at < -4 || at > end + 4;
-        at = at < 0 ? 0 : at >= end ? end - 1 : at;
-        cell[i] = at >> 22;
-        track_cubic(at & 0x3FFFFF, weights[i]);
-    }
-    const int16_t *row = &table->entries[2 * (cell[0] * (coil->cells[1] + 3) + cell[1])];
-    for (int c = 0; c < 2; c++) {
-        int32_t jet[3] = {0, 0, 0};
-        for (int i = 0; i < 4; i++) {
-            const int16_t *entry = &row[2 * i * (coil->cells[1] + 3) + c];
-            int64_t value = 0;
-            int64_t slope = 0;
-            for (int j = 0; j < 4; j++) {
-                value = kin_accumulate(value, entry[2 * j] * 65536, weights[1][2 * j]);
-                slope = kin_accumulate(slope, entry[2 * j] * 65536, weights[1][2 * j + 1]);
-            }
-            jet[0] += kin_high_product((int32_t)(value >> 32), weights[0][2 * i]);
-            jet[1] += kin_high_product((int32_t)(value >> 32), weights[0][2 * i + 1]);
-            jet[2] += kin_high_product((int32_t)(slope >> 32), weights[0][2 * i]);
+    spline_weights splines[2];
+    TRACK_COPIED_LOOP for (int i = 0; i < 2; i++) {
+        const int32_t at = spline_place(place[i], coil->low[i], coil->cells_per_unit[i]);
+        if (at < -TABLE_SLACK || at > (coil->cells[i] << CELL_BITS) + TABLE_SLACK) {
+            return false;
         }
-        const kin_num unit = num_mul(coil->unit[c], table->gain);
-        entries[3 * c] = num_mul(num_from_q(jet[0], 12), unit);
-        for (int i = 0; i < 2; i++) {
-            const kin_num per_unit = num_factor(unit, coil->cells_per_unit[i]);
-            entries[3 * c + 1 + i] = num_mul(num_from_q(jet[1 + i], 12), per_unit);
-        }
+        cell[i] = spline_cell(at, coil->cells[i], &splines[i]);
     }
+    const int32_t row = 2 * (coil->cells[1] + 3);
+    const int16_t *corner = image_entries(image, coil->table) + cell[0] * row + 2 * cell[1];
+    interpolate(corner, row, splines, components);
+    return true;
 }
 
 #endif

@@ -3,6 +3,7 @@
 #define KINEST_F103_H
 
 #include "stm32.h"
+#include "wiring.h"
 
 #define RCC_BASE 0x40021000
 #define RCC_CR 0x00
@@ -18,7 +19,6 @@
 #define RCC_APB2ENR_IOPAEN 2
 #define RCC_APB2ENR_IOPBEN 3
 #define RCC_APB2ENR_ADC1EN 9
-#define RCC_APB2ENR_USART1EN 14
 #define RCC_APB1ENR 0x1C
 #define RCC_APB1ENR_TIM2EN 0
 
@@ -30,7 +30,6 @@
 #define GPIOA_BASE 0x40010800
 #define GPIOB_BASE 0x40010C00
 #define GPIO_CRL 0x00
-#define GPIO_CRH 0x04
 #define GPIO_IDR 0x08
 #define GPIO_BSRR 0x10
 
@@ -47,9 +46,31 @@
 #define ADC_SQR3 0x34
 #define ADC_DR 0x4C
 
-#define USART1_BASE 0x40013800
-#define USART1_IRQ 37
+enum { SERIAL = IMPLANT_USART, SERIAL_IRQ = IMPLANT_IRQ, SERIAL_RING = 128 };
+enum { SERIAL_NOTES_ARRIVALS = 1 };
+/* A pin's four bits of configuration. It is pulled down because its output is low. */
+enum { PIN_ANALOGUE = 0x0, PIN_OUTPUT = 0x2, PIN_PULLED_DOWN = 0x8, PIN_OPEN_DRAIN_SERIAL = 0xD };
 
-enum { SERIAL = USART1_BASE, SERIAL_IRQ = USART1_IRQ, SERIAL_RING = 128 };
+static inline void clock_enable(int bus, uint32_t bits) {
+    REG(RCC_BASE, bus == 1 ? RCC_APB1ENR : RCC_APB2ENR) |= bits;
+}
+
+/* Pins are numbered sixteen to a port. */
+static inline uint32_t pin_port(uint32_t pin) {
+    return GPIOA_BASE + pin / 16 * (GPIOB_BASE - GPIOA_BASE);
+}
+
+static inline void pin_mode(uint32_t pin, uint32_t mode) {
+    volatile uint32_t *setup = &REG(pin_port(pin), GPIO_CRL + 4 * (pin % 16 / 8));
+    *setup = (*setup & ~(15U << 4 * (pin % 8))) | mode << 4 * (pin % 8);
+}
+
+static inline void pin_write(uint32_t pin, bool high) {
+    REG(pin_port(pin), GPIO_BSRR) = BIT(high ? pin % 16 : pin % 16 + 16);
+}
+
+static inline bool pin_read(uint32_t pin) {
+    return (REG(pin_port(pin), GPIO_IDR) & BIT(pin % 16)) != 0;
+}
 
 #endif

@@ -2,7 +2,7 @@
 ENTRY(reset_handler)
 SECTIONS {
     .text : { KEEP(*(.vectors)) *(.text*) *(.rodata*) . = ALIGN(8); } > FLASH
-    .stack (NOLOAD) : { . += LENGTH(RAM) > 8K ? 12K : 2K; stack_top = .; } > RAM
+    .stack (NOLOAD) : { . += DEFINED(STACK_BYTES) ? STACK_BYTES : LENGTH(RAM) > 8K ? 12K : 2K; stack_top = .; } > RAM
     .bss (NOLOAD) : { bss_start = .; *(.bss*) *(COMMON) . = ALIGN(4); bss_end = .; } > RAM
     .data : { *(.data*) } > RAM
     /DISCARD/ : { *(.ARM.exidx*) }

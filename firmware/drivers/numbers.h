@@ -16,7 +16,7 @@ static inline const link_numbers *numbers_of(const link_reader *command) {
 /* `compute` fills in the answer, and returns its status. */
 __attribute__((noreturn)) static inline void
 serve_numbers(uint32_t board, uint8_t (*compute)(const link_reader *), link_numbers *answer) {
-    const link_info info = {LINK_PROTOCOL, board, MODEL_HASH, board_start().faults, 0, 0, 0};
+    const link_info info = {LINK_PROTOCOL, board, MODEL_HASH, board_start(), 0, 0, 0};
     for (;;) {
         watchdog_feed();
         const link_reader *command = serial_receive();

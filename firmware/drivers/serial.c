@@ -1,59 +1,77 @@
 #include "serial.h"
 
 #include BOARD_HEADER
+#include "stopwatch.h"
 
-enum { RING = SERIAL_RING };
+/* An image that is short of RAM gives smaller sizes in its build.h. */
+#ifndef SERIAL_LONGEST_BODY
+#define SERIAL_LONGEST_BODY LINK_MOST_BODY
+#define SERIAL_IN_BYTES SERIAL_RING
+#define SERIAL_OUT_BYTES SERIAL_RING
+#endif
 
-typedef struct {
-    volatile uint8_t bytes[RING];
-    volatile uint32_t head; /* written by the producer alone */
-    volatile uint32_t tail;
-} ring;
-
-static ring incoming;
-static ring outgoing;
+/* Each head is written by the producer alone, and each tail by the consumer. */
+static volatile struct {
+    uint8_t bytes[SERIAL_IN_BYTES];
+    uint32_t head;
+    uint32_t tail;
+} incoming;
+static volatile struct {
+    uint8_t bytes[SERIAL_OUT_BYTES];
+    uint32_t head;
+    uint32_t tail;
+} outgoing;
 static link_reader reader;
-static uint8_t wire[LINK_WIRE_BYTES(LINK_MOST_BODY)];
 static struct {
-    uint8_t wire[LINK_WIRE_BYTES(LINK_MOST_BODY)];
+    uint8_t wire[LINK_WIRE_BYTES(SERIAL_LONGEST_BODY)];
     size_t size;
     uint32_t command_crc;
 } last_reply;
+static volatile uint16_t arrivals[SERIAL_NOTES_ARRIVALS ? SERIAL_IN_BYTES : 1];
 
-static const uint32_t LISTENING =
-    BIT(USART_CR1_UE) | BIT(USART_CR1_TE) | BIT(USART_CR1_RE) | BIT(USART_CR1_RXNEIE);
-
-void serial_start(uint32_t bus_hz) {
-    REG(SERIAL, USART_BRR) = bus_hz / LINK_BAUD;
-    REG(SERIAL, USART_CR1) = LISTENING;
+void serial_start(uint32_t bus_hz, uint32_t baud) {
+    usart_start(SERIAL, bus_hz, baud);
     CORE_ENABLE_IRQ(SERIAL_IRQ);
 }
 
 void serial_handler(void) {
+    static bool sending;
+    const uint16_t now = SERIAL_NOTES_ARRIVALS ? (uint16_t)stopwatch_now() : 0;
     for (bool busy = true; busy;) {
         const uint32_t status = REG(SERIAL, USART_SR);
         busy = false;
         if (status & (BIT(USART_SR_RXNE) | BIT(USART_SR_ORE))) {
             const uint8_t byte = (uint8_t)REG(SERIAL, USART_DR);
-            if (incoming.head - incoming.tail < RING) {
-                incoming.bytes[incoming.head % RING] = byte;
+            if (incoming.head - incoming.tail < SERIAL_IN_BYTES) {
+                incoming.bytes[incoming.head % SERIAL_IN_BYTES] = byte;
+                arrivals[SERIAL_NOTES_ARRIVALS ? incoming.head % SERIAL_IN_BYTES : 0] = now;
                 incoming.head++;
                 busy = true;
             }
         }
         if ((status & BIT(USART_SR_TXE)) && outgoing.tail != outgoing.head) {
-            REG(SERIAL, USART_DR) = outgoing.bytes[outgoing.tail % RING];
+            REG(SERIAL, USART_DR) = outgoing.bytes[outgoing.tail % SERIAL_OUT_BYTES];
             outgoing.tail++;
             busy = true;
         }
     }
-    REG(SERIAL, USART_CR1) =
-        LISTENING | (outgoing.tail != outgoing.head ? BIT(USART_CR1_TXEIE) : 0);
+    if (sending != (outgoing.tail != outgoing.head)) {
+        sending = !sending;
+        REG(SERIAL, USART_CR1) = USART_LISTENING | (sending ? BIT(USART_CR1_TXEIE) : 0);
+    }
+}
+
+bool serial_has_input(void) {
+    return incoming.tail != incoming.head;
+}
+
+uint32_t serial_arrival(uint32_t back) {
+    return arrivals[SERIAL_NOTES_ARRIVALS ? (incoming.tail - 1 - back) % SERIAL_IN_BYTES : 0];
 }
 
 const link_reader *serial_receive(void) {
     while (incoming.tail != incoming.head) {
-        const uint8_t byte = incoming.bytes[incoming.tail % RING];
+        const uint8_t byte = incoming.bytes[incoming.tail % SERIAL_IN_BYTES];
         incoming.tail++;
         if (link_read(&reader, byte)) {
             return &reader;
@@ -63,25 +81,26 @@ const link_reader *serial_receive(void) {
 }
 
 static void transmit(const uint8_t *bytes, size_t size) {
-    if (size > RING - (outgoing.head - outgoing.tail)) {
+    if (size > SERIAL_OUT_BYTES - (outgoing.head - outgoing.tail)) {
         return;
     }
     for (size_t i = 0; i < size; i++) {
-        outgoing.bytes[(outgoing.head + i) % RING] = bytes[i];
+        outgoing.bytes[(outgoing.head + i) % SERIAL_OUT_BYTES] = bytes[i];
     }
-    interrupts_off();
     outgoing.head += size;
-    serial_handler();
-    interrupts_on();
+    CORE_PEND_IRQ(SERIAL_IRQ);
 }
 
 void serial_send(link_header header, const void *body, size_t size) {
-    transmit(wire, link_encode(header, body, size, wire));
+    if (outgoing.head - outgoing.tail < SERIAL_OUT_BYTES / 2) {
+        uint8_t wire[LINK_WIRE_BYTES(sizeof(link_frame))];
+        transmit(wire, link_encode(header, body, size, wire));
+    }
 }
 
 void serial_idle(uint32_t tick) {
     interrupts_off();
-    if (incoming.tail == incoming.head && board_ticks == tick) {
+    if (!serial_has_input() && board_ticks == tick) {
         sleep_until_interrupt();
     }
     interrupts_on();

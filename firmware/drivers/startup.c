@@ -25,9 +25,21 @@ static void fault_handler(void) {
     }
 }
 
+/* An image that has work for every tick supplies its own. */
+__attribute__((weak)) void on_tick(void) {
+}
+
 static void tick_handler(void) {
     board_ticks++;
+    on_tick();
 }
+
+#ifdef TIM7_IRQ
+/* Only the armrest enables these, and it supplies its own. */
+void alarm_handler(void) __attribute__((weak, alias("fault_handler")));
+void guard_handler(void) __attribute__((weak, alias("fault_handler")));
+void telemetry_handler(void) __attribute__((weak, alias("fault_handler")));
+#endif
 
 typedef union {
     void (*handler)(void);
@@ -36,8 +48,18 @@ typedef union {
 
 /* Configurable faults are left off, so they all arrive as the hard fault. */
 __attribute__((section(".vectors"), used)) static const vector VECTORS[] = {
-    {.stack = stack_top}, {reset_handler},       {fault_handler},
-    {fault_handler},      [15] = {tick_handler}, [16 + SERIAL_IRQ] = {serial_handler}};
+    {.stack = stack_top},
+    {reset_handler},
+    {fault_handler},
+    {fault_handler},
+    [15] = {tick_handler},
+    [16 + SERIAL_IRQ] = {serial_handler},
+#ifdef TIM7_IRQ
+    [16 + TIM2_IRQ] = {alarm_handler},
+    [16 + TIM7_IRQ] = {guard_handler},
+    [16 + TELEMETRY_IRQ] = {telemetry_handler},
+#endif
+};
 
 /* NOLINTBEGIN(bugprone-reserved-identifier,cert-dcl37-c,cert-dcl51-cpp): the ARM ABI's names */
 #define COPY(name)                                                                                 \

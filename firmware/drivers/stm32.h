@@ -6,7 +6,7 @@
 #include <stdbool.h>
 #include <stdint.h>
 
-#define REG(base, offset) (*(volatile uint32_t *)((base) + (offset)))
+#define REG(base, offset) (*(volatile uint32_t *)(uintptr_t)((base) + (offset)))
 #define BIT(position) (1U << (position))
 
 #define USART_SR 0x00
@@ -26,8 +26,13 @@
 #define TIM2_BASE 0x40000000
 #define TIM_CR1 0x00
 #define TIM_CR1_CEN 0
+#define TIM_CR1_URS 2
 #define TIM_CR1_OPM 3
+#define TIM_DIER 0x0C
+#define TIM_DIER_UIE 0
+#define TIM_DIER_CC1IE 1
 #define TIM_SR 0x10
+#define TIM_SR_UIF 0
 #define TIM_SR_CC1IF 1
 #define TIM_EGR 0x14
 #define TIM_EGR_UG 0
@@ -45,11 +50,21 @@
 #define IWDG_PR 0x04
 #define IWDG_RLR 0x08
 #define IWDG_SR 0x0C
+#define IWDG_SR_PVU 0
+#define IWDG_SR_RVU 1
 
 /* The core's own, from the ARMv7-M architecture. */
 #define CORE_SYSTICK_CONTROL REG(0xE000E010, 0)
 #define CORE_SYSTICK_RELOAD REG(0xE000E014, 0)
+#define CORE_SYSTICK_PRIORITY (*(volatile uint8_t *)0xE000ED23)
+#define CORE_IRQ_PRIORITY(irq) (((volatile uint8_t *)0xE000E400)[irq])
+#define CORE_PEND_IRQ(irq) (REG(0xE000E200, 4 * ((irq) / 32)) = BIT((irq) % 32))
 #define CORE_ENABLE_IRQ(irq) (REG(0xE000E100, 4 * ((irq) / 32)) = BIT((irq) % 32))
+
+enum {
+    USART_LISTENING = BIT(USART_CR1_UE) | BIT(USART_CR1_TE) | BIT(USART_CR1_RE) |
+    BIT(USART_CR1_RXNEIE)
+};
 
 static inline void interrupts_off(void) {
     __asm__ volatile("cpsid i" ::: "memory");
@@ -75,8 +90,15 @@ static inline bool await_bits(const volatile uint32_t *reg, uint32_t mask, uint3
     return true;
 }
 
+/* Sends and receives 8N1, with an interrupt for each byte that comes. */
+static inline void usart_start(uint32_t usart, uint32_t bus_hz, uint32_t baud) {
+    REG(usart, USART_BRR) = (bus_hz + baud / 2) / baud;
+    REG(usart, USART_CR1) = USART_LISTENING;
+}
+
 /* Each image supplies these. `make_safe` runs on any processor fault. */
 int main(void);
 void make_safe(void);
+void on_tick(void);
 
 #endif

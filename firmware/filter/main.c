@@ -1,12 +1,21 @@
 /* Runs one generated filter, and RLS, on numbers from the host. The build's model.h includes the
  * filter, and spells its functions as MODEL(name) and its sizes as COUNT(name). */
+#define KIN_PRIVATE
 #include "model.h"
 
 #include "f405.h"
+#include "kin_report.h"
 #include "kin_rls.h"
 #include "numbers.h"
 
 enum { MOST_REGRESSORS = 64, CLEAR = 1 };
+
+/* Flags of `start` and `step`.
+ * WIDE: if the filter has a use for 53 bits, the numbers are followed by what their rounding left
+ *   out. A step's answer ends with the same of the states, if that is not all zero.
+ * SET: the numbers are a state's index, its value and variance, and what those two left out. */
+enum { WIDE = 1, SET = 2 };
+enum { STATES = COUNT(STATES), ROW = COUNT(INPUTS) + COUNT(SIGNALS) };
 
 static MODEL(filter) estimator;
 static bool started;
@@ -19,7 +28,48 @@ void make_safe(void) {
     /* This image drives nothing. */
 }
 
+/* Adds `count` remainders to the numbers before them. */
+static void join(const kin_num *numbers, int count, kin_wide *wide) {
+    for (int i = 0; i < count; i++) {
+        const kin_wide sum = wide_add(wide_from_num(numbers[i]), wide_from_num(numbers[count + i]));
+        wide[i] = num_is_missing(numbers[i]) ? WIDE_MISSING : sum;
+    }
+}
+
+static bool has_remainders(const link_numbers *given) {
+    return COUNT(USES_WIDE) != 0 && (given->flags & WIDE) != 0;
+}
+
+static uint8_t set_state(const link_numbers *given) {
+    if (!started || given->count != 5) {
+        return started ? LINK_STATUS_MALFORMED : LINK_STATUS_NOT_READY;
+    }
+    kin_wide wide[2];
+    join(&given->numbers[1], 2, wide);
+    const int state = (int)num_to_q(given->numbers[0], 0, STATES);
+    answer.flags = MODEL(set_wide)(&estimator, state, wide[0], wide[1]);
+    return LINK_STATUS_OK;
+}
+
+static uint8_t start_wide(const link_numbers *given) {
+    if (given->count != 2 * COUNT(SETTINGS)) {
+        return LINK_STATUS_MALFORMED;
+    }
+    kin_wide settings[COUNT(SETTINGS) + 1];
+    settings[0] = 0;
+    join(given->numbers, COUNT(SETTINGS), settings);
+    answer.flags = MODEL(init_wide)(&estimator, settings);
+    started = true;
+    return LINK_STATUS_OK;
+}
+
 static uint8_t start(const link_numbers *given) {
+    if (given->flags & SET) {
+        return set_state(given);
+    }
+    if (has_remainders(given)) {
+        return start_wide(given);
+    }
     const bool with_prior = given->count == COUNT(SETTINGS) + 2 * COUNT(STATES);
     if (!with_prior && given->count != COUNT(SETTINGS)) {
         return LINK_STATUS_MALFORMED;
@@ -33,14 +83,33 @@ static uint8_t start(const link_numbers *given) {
     return LINK_STATUS_OK;
 }
 
+static void report_wide(void) {
+    kin_wide states[STATES];
+    kin_report(&estimator, states, &answer.numbers[STATES]);
+    for (int i = 0; i < STATES; i++) {
+        const kin_num rest = wide_round(wide_sub(states[i], wide_from_num(answer.numbers[i])));
+        answer.numbers[2 * STATES + i] = rest;
+        answer.count = num_is_zero(rest) ? answer.count : 3 * STATES;
+    }
+}
+
 static uint8_t step(const link_numbers *given) {
-    if (!started || given->count != COUNT(INPUTS) + COUNT(SIGNALS)) {
+    if (!started || given->count != (has_remainders(given) ? 2 * ROW : ROW)) {
         return started ? LINK_STATUS_MALFORMED : LINK_STATUS_NOT_READY;
     }
-    answer.flags = MODEL(step)(&estimator, given->numbers, &given->numbers[COUNT(INPUTS)]);
+    if (has_remainders(given)) {
+        kin_wide row[ROW];
+        join(given->numbers, ROW, row);
+        answer.flags = MODEL(step_wide)(&estimator, row, &row[COUNT(INPUTS)]);
+    } else {
+        answer.flags = MODEL(step)(&estimator, given->numbers, &given->numbers[COUNT(INPUTS)]);
+    }
     MODEL(states)(&estimator, answer.numbers);
-    MODEL(variances)(&estimator, &answer.numbers[COUNT(STATES)]);
-    answer.count = 2 * COUNT(STATES);
+    MODEL(variances)(&estimator, &answer.numbers[STATES]);
+    answer.count = 2 * STATES;
+    if (given->flags & WIDE) {
+        report_wide();
+    }
     return LINK_STATUS_OK;
 }
 

@@ -11,7 +11,6 @@ FORMAT, HEADER_BYTES = 1, 24
 ACR, KEYR, SR, CR = 0x40023C00, 0x40023C04, 0x40023C0C, 0x40023C10
 PROGRAM, ERASE, START, LOCK = 0x201, 0x202, 1 << 16, 1 << 31  # both by words
 ERRORS, BUSY, CACHE_ON, CACHE_RESET = 0xF2, 1 << 16, 1 << 10, 1 << 12
-ROMFS_MAGIC = b"\xd2\xcd\x31"  # MicroPython offers the same sectors as a ROM file system
 
 
 def image(slot: int, size: int) -> bytearray:
@@ -35,8 +34,6 @@ def current() -> tuple[int, int, int, int]:
 
 
 def unlock(control: int) -> None:
-    if bytes(bytearray_at(SLOTS[0], 3)) == ROMFS_MAGIC:
-        raise OSError("the slots hold a ROM file system")
     mem32[KEYR] = 0x45670123
     mem32[KEYR] = 0xCDEF89AB
     mem32[SR] = ERRORS

@@ -1,6 +1,8 @@
 """What `kinest` exports."""
 
+from kinest.armrest import Armrest, Pose, connect
 from kinest.errors import InputError
+from kinest.files.conventions import reading_as
 from kinest.files.documents import (
     read_calibration,
     read_limb,
@@ -20,6 +22,7 @@ from kinest.files.posture import (
     read_sweep,
     write_poses,
 )
+from kinest.filters.build import steady_state
 from kinest.filters.health import Health
 from kinest.filters.kalman import Filter
 from kinest.filters.regression import RLS
@@ -28,9 +31,11 @@ from kinest.posture.calibrate import calibrate
 from kinest.posture.calibration import Calibration
 from kinest.posture.demo import demo
 from kinest.posture.design import accuracy_map, design
+from kinest.posture.drift import Drift
 from kinest.posture.faults import Fault
 from kinest.posture.fuse import fuse
 from kinest.posture.limb import fit_limb
+from kinest.posture.recalibrate import recalibrate
 from kinest.posture.records import KnownPoses, Poses, Recording, Survey, Sweep
 from kinest.posture.rig import Rig, Workspace
 from kinest.posture.score import score
@@ -39,16 +44,21 @@ from kinest.posture.solve import solve
 from kinest.posture.studies import montecarlo
 from kinest.posture.tracking.track import track
 from kinest_models import Model, at_least, at_most, let
+from kinest_models.errors import ModelWarning
 
 __all__ = [
     "RLS",
+    "Armrest",
     "Calibration",
+    "Drift",
     "Fault",
     "Filter",
     "Health",
     "InputError",
     "KnownPoses",
     "Model",
+    "ModelWarning",
+    "Pose",
     "Poses",
     "Recording",
     "Rig",
@@ -59,6 +69,7 @@ __all__ = [
     "at_least",
     "at_most",
     "calibrate",
+    "connect",
     "demo",
     "design",
     "export",
@@ -77,9 +88,12 @@ __all__ = [
     "read_rig",
     "read_survey",
     "read_sweep",
+    "reading_as",
+    "recalibrate",
     "score",
     "simulate",
     "solve",
+    "steady_state",
     "track",
     "tune",
     "write_calibration",

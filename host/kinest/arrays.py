@@ -11,6 +11,8 @@ Ints: TypeAlias = NDArray[np.int64]
 Flags: TypeAlias = NDArray[np.bool_]
 # Python strings; equal ones are shared, so a long column costs a pointer per row.
 Texts: TypeAlias = NDArray[np.object_]
+# A table's column, of numbers or of texts.
+Cells: TypeAlias = NDArray[Any]
 
 # Called with the fraction done, from 0 to 1.
 Progress: TypeAlias = Callable[[float], None]

@@ -38,7 +38,7 @@ def promises():
     for module in map(import_module, ["kinest", *instruments]):
         for name in module.__all__:
             item, title = getattr(module, name), f"{module.__name__}.{name}"
-            if name in ("InputError", "Health"):
+            if name in ("InputError", "Health", "ModelWarning"):
                 yield title
                 continue
             yield from _signature(title, item)
@@ -51,7 +51,7 @@ def promises():
     )
     for number, (name, chain) in enumerate(CHAINS.items()):
         for part in ("setup", "inputs", "outputs", "statuses"):
-            yield f"chain {number} {name} {part}: {getattr(chain, part)}".rstrip()
+            yield " ".join([f"chain {number} {name} {part}:", *getattr(chain, part).names])
 
 
 if __name__ == "__main__":

@@ -1,43 +1,47 @@
-"""Runs the manual's commands and Python, in the order that a reader meets them."""
+"""Checks the manual's links and pictures, and runs its examples in the order of its pages."""
 
-import os
 import re
 import subprocess
-import sys
-from pathlib import Path
 
 import pytest
+from tools import pages, pictures
 
-ROOT = Path(__file__).parents[2]
-README = (ROOT / "README.md").read_text()
-PAGES = [
-    ROOT / "README.md",
-    *(ROOT / name for name in re.findall(r"\((docs/[\w-]+\.md)\)", README)),
-]
+import kinest
+from kinest.filters.build import host_compiler
+from paths import ROOT
+
+LARGEST_PICTURE_BYTES = 45_000
 
 
 def test_every_page_is_in_the_readme_and_every_link_leads_somewhere():
-    assert set(PAGES[1:]) == set(ROOT.glob("docs/*.md"))
-    for page in PAGES:
-        for target in re.findall(r"\]\(([^)#]+)", page.read_text()):
+    assert sorted(pages.pages()[1:]) == sorted(ROOT.glob("docs/*.md"))
+    for page in pages.pages():
+        for target in re.findall(r"\]\(([^)#]+)", page.read_text(encoding="utf-8")):
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
+
+
+def test_every_picture_can_be_made_again_and_is_small():
+    sizes = {path.stem: path.stat().st_size for path in ROOT.glob("docs/**/*.png")}
+    assert set(sizes) == set(pictures.MAKERS)
+    assert {name: size for name, size in sizes.items() if size > LARGEST_PICTURE_BYTES} == {}
+
+
+@pytest.mark.manual
+def test_the_walk_throughs_c_compiles(tmp_path):
+    (code,) = pages.blocks((ROOT / "docs/first-filter.md").read_text(encoding="utf-8"), "c")
+    kinest.generate(ROOT / "examples/pendulum.py", tmp_path)
+    (tmp_path / "estimator.c").write_text(code)
+    command = [*host_compiler(), "-std=c99", "-Wall", "-Werror", "-c", "estimator.c"]
+    subprocess.run(command, cwd=tmp_path, check=True)
 
 
 @pytest.mark.manual
 def test_examples_run(tmp_path):
-    (tmp_path / "examples").symlink_to(ROOT / "examples")
-    environment = os.environ | {
-        "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    }
-    for page in PAGES:
-        blocks = re.findall(r"```(sh|python)\n(.*?)```", page.read_text(), re.DOTALL)
-        shell = "".join(text for kind, text in blocks if kind == "sh")
-        shell = re.sub(r"^make (?!demo).*", "", shell, flags=re.MULTILINE).replace(
-            "make demo", "kinest demo"
-        )
-        python = "".join(text for kind, text in blocks if kind == "python")
-        for command in (["bash", "-ec", shell], [sys.executable, "-c", python]):
-            done = subprocess.run(
-                command, cwd=tmp_path, env=environment, capture_output=True, text=True
-            )
-            assert done.returncode == 0, f"{page.name}: {done.stderr}"
+    pages.prepare(tmp_path)
+    for page in pages.pages():
+        for language in ("sh", "python"):
+            code = "".join(pages.blocks(page.read_text(encoding="utf-8"), language))
+            # The demo's files are needed, but not the installation or the other targets.
+            code = re.sub(r"^make (?!demo).*", "", code, flags=re.MULTILINE)
+            if code:
+                pages.run(code.replace("make demo", "kinest demo"), language, tmp_path)

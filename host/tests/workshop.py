@@ -14,7 +14,7 @@ def wxyz(rotation):
     return np.roll(rotation.as_quat(), 1, axis=-1)
 
 
-def drawing(count=8, kind="bion", flat=False, low_m=LOW_M):
+def drawing(count=8, kind="bion", flat=False, low_m=LOW_M, receiver_coils=()):
     coils = []
     for i in range(count):
         around, heading = 2 * np.pi * i / count, 2.4 * i
@@ -31,7 +31,9 @@ def drawing(count=8, kind="bion", flat=False, low_m=LOW_M):
             }
         )
     space = {"min_m": low_m, "max_m": HIGH_M}
-    return kinest.Rig(format=1, workspace=space, receiver={"kind": kind}, coil=coils)
+    return kinest.Rig(
+        format=1, workspace=space, receiver={"kind": kind, "coil": receiver_coils}, coil=coils
+    )
 
 
 def thick_coil_field(radius_m, heights_m, layers, pitch_m, points_m):
@@ -68,9 +70,15 @@ class Workshop:
         ]
         self.radii_m = 0.045 * (1 + faults * rng.normal(0, 0.015, count))
         self.gains = 0.05 * rng.normal(1, 0.08, count)
-        self.gains[2] *= -1  # wired backwards
+        self.gains[min(2, count - 1)] *= -1  # wired backwards
         self.tilt = Rotation.from_rotvec(faults * np.array([0.03, -0.02, 0]))
         self.offset_m = faults * np.array([1e-3 * gravity, -1.5e-3 * gravity, 2e-3])
+        self.balls = []  # of metal: centre and radius
+        self.receiver_coils = []  # place, axis and gain
+        for coil in self.rig.receiver.coil:
+            axis = coil.axis + faults * rng.normal(0, 0.02, 3)
+            offset_m = coil.center_m + faults * rng.normal(0, 1e-3, 3)
+            self.receiver_coils.append((offset_m, axis / np.linalg.norm(axis), rng.normal(1, 0.1)))
 
     def plane_field(self, radius_m, rho, z):
         """Radial and axial component."""
@@ -80,23 +88,41 @@ class Workshop:
         warped = (b[:, 2] + 1j * b[:, 0]) * np.exp(1j * turn) * (1 + swell)
         return warped.imag, warped.real
 
-    def exact(self, position_m, rotation):
-        coil_m, axis = (
-            position_m + rotation.apply(self.offset_m),
-            (rotation * self.tilt).apply([0, 0, 1]),
-        )
-        volts = []
+    def fields(self, points_m):
+        """Per coil, in volts."""
+        fields = []
         for center_m, frame, radius_m, gain in zip(
             self.centers_m, self.frames, self.radii_m, self.gains, strict=True
         ):
-            x, y, z = frame.inv().apply(coil_m - center_m).T
+            x, y, z = frame.inv().apply(points_m - center_m).T
             rho = np.hypot(x, y)
             radial, axial = self.plane_field(radius_m, rho, z)
-            field = gain * frame.apply(np.column_stack([radial * x / rho, radial * y / rho, axial]))
-            along, high_v = np.sum(field * axis, axis=1), np.linalg.norm(field, axis=1)
+            local = np.column_stack([radial * x / rho, radial * y / rho, axial])
+            fields.append(gain * frame.apply(local))
+        return np.array(fields)
+
+    def with_metal(self, points_m):
+        """Each conducting ball answers a field with a dipole that shuts it out."""
+        fields = self.fields(points_m)
+        for center_m, radius_m in self.balls:
+            for field, at_ball in zip(fields, self.fields(np.array([center_m]))[:, 0], strict=True):
+                moment = -2 * np.pi * radius_m**3 * at_ball
+                field += magpylib.misc.Dipole(moment=moment, position=center_m).getH(points_m)
+        return fields
+
+    def exact(self, position_m, rotation):
+        volts = []
+        for offset_m, axis, gain in self.receiver_coils or [
+            (self.offset_m, self.tilt.apply([0, 0, 1]), 1)
+        ]:
+            fields = gain * self.with_metal(position_m + rotation.apply(offset_m))
+            along, high_v = (
+                np.sum(fields * rotation.apply(axis), -1),
+                np.linalg.norm(fields, axis=-1),
+            )
             ideal = self.rig.receiver.kind == "ideal"
             volts.append(along if ideal else bion_volts(high_v, np.arccos(along / high_v)))
-        return np.transpose(volts)
+        return np.transpose(volts).reshape(len(position_m), -1)
 
     def read(self, position_m, rotation, rng, acceleration_g=(0, 0, 0)):
         force_g = rotation.inv().apply(np.add(acceleration_g, [0, 0, 1]))
@@ -130,3 +156,20 @@ class Workshop:
         rotation = Rotation.from_rotvec(0.5 * np.sin(phase + np.array([0, 2, 4])) + (0, 1.2, 0))
         position_m = swing_m + np.array([0, 0, 0.17])
         return self.recording(position_m, rotation, rng, acceleration_g=acceleration_g)
+
+    def waved(self, seconds, rng, reach=1.0):
+        """Sums of slow sines through this share of the workspace, and a tumbling attitude."""
+        time_s = np.arange(round(100 * seconds))[:, None] / 100
+        space = self.rig.workspace
+        middle_m, half_m = (
+            np.add(space.max_m, space.min_m) / 2,
+            np.subtract(space.max_m, space.min_m) / 2,
+        )
+        rates = np.array([1.3, 0.83, 1.9])
+        swing_m = 0.97 * reach * half_m * np.sin(rates * time_s + rng.uniform(0, 6, 3))
+        angles = (
+            time_s * (1.1, 0.67, 1.53) if reach == 1 else 0.3 * np.sin(time_s * (1.1, 0.67, 1.53))
+        )
+        rotation = Rotation.from_euler("ZYZ", np.add(angles, (0, 1, 0)))
+        acceleration_g = -swing_m * rates**2 / 9.80665
+        return self.recording(middle_m + swing_m, rotation, rng, acceleration_g=acceleration_g)

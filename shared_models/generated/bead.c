@@ -4,111 +4,66 @@
 #define KIN_UNROLLED
 #include "kin_math_fixed.h"
 #include "kin_ekf.h"
+#include "kin_math_wide.h"
 
 /* The states in the order of the factors. */
 static const uint8_t ORDER[] = {0, 1, 2};
 
+static const ekf_place PLACES[] = {
+    {0, EKF_MOVING, 3, 0},
+    {0, EKF_MOVING, 3, 1},
+    {0, -39, 3, 2},
+};
+
 /* Checks what a step has left behind. */
 static uint32_t review(bead_filter *filter, uint32_t health) {
     health |= ud_tidy(3, filter->factors);
-    if (state_outside(&filter->states[BEAD_STATE_POSITION], INT64_C(-8589934592000000) /* -1e+06 */,
-                      INT64_C(8589934592000000) /* 1e+06 */)) {
+    if (state_is_coarse(&filter->states[BEAD_STATE_SIZE], filter->factors[0 + UD_AT(2, 2)])) {
+        health |= ekf_coarse(&filter->states[BEAD_STATE_SIZE], 3, filter->factors, 2);
+    }
+    if (state_strays(&filter->states[BEAD_STATE_POSITION], kin_raw(-2048000000, -11 /* -1000000 */),
+                     kin_raw(2048000000, -11 /* 1000000 */))) {
         health |= KIN_OUT_OF_RANGE;
     }
-    if (state_is_coarse(&filter->states[BEAD_STATE_POSITION], filter->factors[0 + UD_AT(0, 0)])) {
-        health |= KIN_IMPRECISE;
-    }
-    if (state_outside(&filter->states[BEAD_STATE_VELOCITY], INT64_C(-5242880000000000) /* -1e+10 */,
-                      INT64_C(5242880000000000) /* 1e+10 */)) {
+    if (state_strays(&filter->states[BEAD_STATE_VELOCITY], kin_raw(-1250000000, 3 /* -1e+10 */),
+                     kin_raw(1250000000, 3 /* 1e+10 */))) {
         health |= KIN_OUT_OF_RANGE;
-    }
-    if (state_is_coarse(&filter->states[BEAD_STATE_VELOCITY], filter->factors[0 + UD_AT(1, 1)])) {
-        health |= KIN_IMPRECISE;
     }
     if (state_outside(&filter->states[BEAD_STATE_SIZE], INT64_C(-5497558138880000) /* -10000 */,
                       INT64_C(5497558138880000) /* 10000 */)) {
         health |= KIN_OUT_OF_RANGE;
     }
-    if (state_is_coarse(&filter->states[BEAD_STATE_SIZE], filter->factors[0 + UD_AT(2, 2)])) {
-        health |= KIN_IMPRECISE;
-    }
     filter->overflow |= (uint8_t)(health & KIN_OVERFLOW);
     return health | filter->overflow;
 }
 
-/* The dynamics. */
-static uint32_t advance(bead_filter *filter, const kin_num *inputs) {
-    const uint32_t dither = ud_next_dither(&filter->dither);
-    kin_num scratch[6];
-    uint32_t health = 0;
-    (void)inputs, (void)scratch, (void)dither;
-    const kin_num velocity = state_value(&filter->states[BEAD_STATE_VELOCITY]);
-    const kin_num t_1 = num_add(velocity, inputs[BEAD_INPUT_PULL]);
-
-    health |= state_add(&filter->states[BEAD_STATE_POSITION], num_mul(inputs[BEAD_INPUT_DT], t_1));
-    health |= state_add(&filter->states[BEAD_STATE_VELOCITY], inputs[BEAD_INPUT_PULL]);
-    ud_shear(3, filter->factors, 0, 1, inputs[BEAD_INPUT_DT]);
-    ud_add_diagonal(filter->factors, 0, filter->constants[0], dither, scratch);
-    ud_add_diagonal(filter->factors, 1, filter->constants[1], dither, scratch);
-    return health;
-}
-
-/* The signals, all linearised about the predicted states. */
-static uint32_t correct(bead_filter *filter, const kin_num *inputs, const kin_num *signals) {
-    const uint32_t dither = ud_next_dither(&filter->dither);
-    kin_num scratch[6];
-    uint32_t health = 0;
-    kin_num f[3];
-    kin_num correction[3];
-    ekf_reading reading;
-    (void)inputs;
-    correction[0] = NUM_ZERO;
-    correction[1] = NUM_ZERO;
-    correction[2] = NUM_ZERO;
-    const kin_num position = state_value(&filter->states[BEAD_STATE_POSITION]);
-    const kin_num size = state_value(&filter->states[BEAD_STATE_SIZE]);
-    const kin_num t_2 = num_madd(inputs[BEAD_INPUT_SLOPE], num_sub(position, inputs[BEAD_INPUT_AT]), inputs[BEAD_INPUT_SHAPE]);
-
-    if (!num_is_missing(signals[BEAD_SIGNAL_Z])) {
-        kin_num h[3];
-        h[0] = num_mul(size, inputs[BEAD_INPUT_SLOPE]);
-        h[1] = NUM_ZERO;
-        h[2] = t_2;
-        ud_project(3, filter->factors, 0, h, f);
-        reading.value = signals[BEAD_SIGNAL_Z];
-        reading.residual = num_sub(signals[BEAD_SIGNAL_Z], num_mul(size, t_2));
-        reading.variance = filter->constants[2];
-        reading.gate2 = NUM_ZERO;
-        health |= ekf_update(3, filter->factors, 0, f, &reading, dither,
-                             &filter->doubts[BEAD_SIGNAL_Z], correction + 0, scratch);
+/* Sets one state, and makes it independent of the others. */
+static uint32_t assign(bead_filter *filter, int state, kin_num value, kin_num variance) {
+    kin_num scratch[3];
+    ekf_detach(filter->factors, &PLACES[state], variance, scratch);
+    if (num_is_missing(value)) {
+        return 0;
     }
-    health |= state_add(&filter->states[BEAD_STATE_POSITION], correction[0]);
-    health |= state_add(&filter->states[BEAD_STATE_VELOCITY], correction[1]);
-    health |= state_add(&filter->states[BEAD_STATE_SIZE], correction[2]);
-    return health;
+    return ekf_assign(&filter->states[state], &PLACES[state], value);
 }
 
-void bead_defaults(kin_fixed *settings) {
-    settings[BEAD_SETTING_R] = kin_raw(1099511628, -40 /* 0.001 */);
-    settings[BEAD_SETTING_Q_POSITION] = NUM_ZERO;
-    settings[BEAD_SETTING_Q_VELOCITY] = kin_raw(1073741824, -31 /* 0.5 */);
-}
-
-uint32_t bead_init(bead_filter *filter, const kin_fixed *settings) {
+/* The constants and the prior. */
+static uint32_t begin(bead_filter *filter, const kin_num *settings, const kin_wide *wide_settings) {
     uint32_t health = 0;
+    (void)settings, (void)wide_settings;
     if (num_is_missing(settings[BEAD_SETTING_R]) ||
-        num_less(settings[BEAD_SETTING_R], kin_raw(1584563250, -97 /* 1e-20 */)) ||
-        num_less(kin_raw(2097152000, -21 /* 1000 */), settings[BEAD_SETTING_R])) {
+        ekf_outside(settings[BEAD_SETTING_R], kin_raw(1584563250, -97 /* 1e-20 */),
+                    kin_raw(2097152000, -21 /* 1000 */))) {
         health |= KIN_OUT_OF_RANGE;
     }
     if (num_is_missing(settings[BEAD_SETTING_Q_POSITION]) ||
-        num_less(settings[BEAD_SETTING_Q_POSITION], NUM_ZERO) ||
-        num_less(kin_raw(1953125000, 9 /* 1e+12 */), settings[BEAD_SETTING_Q_POSITION])) {
+        ekf_outside(settings[BEAD_SETTING_Q_POSITION], NUM_ZERO,
+                    kin_raw(1953125000, 9 /* 1e+12 */))) {
         health |= KIN_OUT_OF_RANGE;
     }
     if (num_is_missing(settings[BEAD_SETTING_Q_VELOCITY]) ||
-        num_less(settings[BEAD_SETTING_Q_VELOCITY], NUM_ZERO) ||
-        num_less(kin_raw(1862645150, 29 /* 1e+18 */), settings[BEAD_SETTING_Q_VELOCITY])) {
+        ekf_outside(settings[BEAD_SETTING_Q_VELOCITY], NUM_ZERO,
+                    kin_raw(1862645150, 29 /* 1e+18 */))) {
         health |= KIN_OUT_OF_RANGE;
     }
     filter->constants[0] = settings[BEAD_SETTING_Q_POSITION];
@@ -125,17 +80,136 @@ uint32_t bead_init(bead_filter *filter, const kin_fixed *settings) {
     return health | bead_reset(filter, states, variances);
 }
 
+/* The dynamics. */
+static uint32_t advance(bead_filter *filter, const kin_num *inputs, const kin_wide *wide_inputs) {
+    const uint32_t dither = ud_next_dither(&filter->dither);
+    kin_num scratch[6];
+    uint32_t health = 0;
+    (void)inputs, (void)wide_inputs;
+    (void)scratch, (void)dither;
+    const kin_num velocity = state_value(&filter->states[BEAD_STATE_VELOCITY]);
+    const int32_t t_1 = kin_larger(num_size(velocity), num_size(inputs[BEAD_INPUT_PULL]));
+    const int32_t t_2 = (-1) + (num_size(inputs[BEAD_INPUT_DT]) + t_1);
+    const int32_t t_3 = (-30) + num_size(filter->constants[0]);
+    const int32_t t_4 = num_size(filter->factors[0 + UD_AT(1, 1)]) + (2 * num_size(inputs[BEAD_INPUT_DT]));
+    const int32_t t_5 = (-24) + t_4;
+    const int32_t t_6 = (2 * ((-29) + t_2)) - kin_larger(t_3, t_5);
+    const int32_t t_7 = (-29) + num_size(inputs[BEAD_INPUT_PULL]);
+    const int32_t t_8 = (2 * t_7) - ((-30) + num_size(filter->constants[1]));
+    const int32_t excess = kin_larger(t_6, t_8);
+    const kin_num t_10 = num_add(velocity, inputs[BEAD_INPUT_PULL]);
+
+    /* With 53 bits, if rounding to 30 would show beside the noise. */
+    if (excess > 0) {
+        const kin_wide dt_wide = wide_given(excess > 10 ? wide_inputs : 0, inputs, BEAD_INPUT_DT);
+        const kin_wide velocity_wide = state_wide(&filter->states[BEAD_STATE_VELOCITY]);
+        const kin_wide pull_wide = wide_given(excess > 10 ? wide_inputs : 0, inputs, BEAD_INPUT_PULL);
+        const kin_wide t_9 = wide_mul(dt_wide, wide_add(velocity_wide, pull_wide));
+        health |= state_move_wide(&filter->states[BEAD_STATE_POSITION], t_9);
+        health |= state_move_wide(&filter->states[BEAD_STATE_VELOCITY], pull_wide);
+        health |= wide_review(&filter->states[BEAD_STATE_POSITION], t_2, ud_entry(3, filter->factors, 0, 0));
+    } else {
+        health |= state_move(&filter->states[BEAD_STATE_POSITION], num_mul(inputs[BEAD_INPUT_DT], t_10));
+        health |= state_move(&filter->states[BEAD_STATE_VELOCITY], inputs[BEAD_INPUT_PULL]);
+    }
+    ud_shear(3, filter->factors, 0, 1, inputs[BEAD_INPUT_DT]);
+    ud_add_diagonal(filter->factors, 0, filter->constants[0], dither, scratch);
+    ud_add_diagonal(filter->factors, 1, filter->constants[1], dither, scratch);
+    return health;
+}
+
+/* The signals, all linearised about the predicted states. */
+static uint32_t correct(bead_filter *filter, const kin_num *inputs, const kin_num *signals, const kin_wide *wide_inputs, const kin_wide *wide_signals) {
+    const uint32_t dither = ud_next_dither(&filter->dither);
+    kin_num scratch[6];
+    uint32_t health = 0;
+    kin_num f[3];
+    kin_num correction[3];
+    ekf_reading reading;
+    (void)inputs, (void)signals, (void)wide_inputs, (void)wide_signals;
+    correction[0] = NUM_ZERO;
+    correction[1] = NUM_ZERO;
+    correction[2] = NUM_ZERO;
+
+    if (num_is_missing(signals[BEAD_SIGNAL_Z])) {
+        /* Nothing to take in. */
+    } else {
+        const kin_num size = state_value(&filter->states[BEAD_STATE_SIZE]);
+        const kin_num position = state_value(&filter->states[BEAD_STATE_POSITION]);
+        const kin_num t_2 = num_madd(inputs[BEAD_INPUT_SLOPE], num_sub(position, inputs[BEAD_INPUT_AT]), inputs[BEAD_INPUT_SHAPE]);
+        const int32_t t_3 = kin_larger(num_size(position), num_size(inputs[BEAD_INPUT_AT]));
+        const int32_t t_4 = num_size(inputs[BEAD_INPUT_SLOPE]) + t_3;
+        const int32_t t_5 = (-1) + t_4;
+        const int32_t t_6 = kin_larger(num_size(inputs[BEAD_INPUT_SHAPE]), t_5);
+        const int32_t t_7 = (-1) + (num_size(size) + t_6);
+        const int32_t t_8 = (2 * ((-29) + t_7)) - ((-32) + num_size(filter->constants[2]));
+        const int32_t excess = t_8;
+        const kin_num t_11 = num_select(num_absent(inputs[BEAD_INPUT_SHAPE]), NUM_ONE, NUM_ZERO);
+        const kin_num t_12 = num_select(num_absent(inputs[BEAD_INPUT_SLOPE]), NUM_ONE, t_11);
+        const kin_num t_13 = num_select(num_absent(inputs[BEAD_INPUT_AT]), NUM_ONE, t_12);
+        if (num_is_positive(t_13)) {
+            health |= KIN_REJECTED | KIN_OUT_OF_RANGE;
+        } else {
+            kin_num refined[1];
+            refined[0] = t_2;
+            if (excess > 0) {
+                const kin_wide size_wide = state_wide(&filter->states[BEAD_STATE_SIZE]);
+                const kin_wide shape_wide = wide_given(excess > 10 ? wide_inputs : 0, inputs, BEAD_INPUT_SHAPE);
+                const kin_wide slope_wide = wide_given(excess > 10 ? wide_inputs : 0, inputs, BEAD_INPUT_SLOPE);
+                const kin_wide position_wide = state_wide(&filter->states[BEAD_STATE_POSITION]);
+                const kin_wide at_wide = wide_given(excess > 10 ? wide_inputs : 0, inputs, BEAD_INPUT_AT);
+                const kin_wide t_9 = wide_mul(slope_wide, wide_sub(position_wide, at_wide));
+                const kin_wide t_10 = wide_add(shape_wide, t_9);
+                refined[0] = wide_round(t_10);
+                reading.residual = wide_round(wide_sub(wide_reading(wide_signals, signals, BEAD_SIGNAL_Z, filter->constants[2]), wide_mul(size_wide, t_10)));
+                reading.value = wide_like(wide_signals, signals[BEAD_SIGNAL_Z], reading.residual, t_7);
+            } else {
+                reading.value = NUM_ZERO;
+                reading.residual = num_sub(signals[BEAD_SIGNAL_Z], num_mul(size, t_2));
+            }
+            reading.variance = filter->constants[2];
+            reading.gate2 = NUM_ZERO;
+            uint32_t found;
+            kin_num h[3];
+            h[0] = num_mul(size, inputs[BEAD_INPUT_SLOPE]);
+            h[1] = NUM_ZERO;
+            h[2] = refined[0];
+            ud_project(3, filter->factors, 0, h, f);
+            found = ekf_update(3, filter->factors, 0, f, &reading, dither,
+                &filter->doubts[BEAD_SIGNAL_Z], correction + 0, scratch);
+            if ((found & KIN_REJECTED) == 0) {
+                found |= ekf_blunted(3, filter->factors, 0, f, reading.variance, scratch);
+            }
+            health |= found;
+        }
+    }
+    health |= state_move(&filter->states[BEAD_STATE_POSITION], correction[0]);
+    health |= state_move(&filter->states[BEAD_STATE_VELOCITY], correction[1]);
+    health |= state_add(&filter->states[BEAD_STATE_SIZE], correction[2]);
+    return health;
+}
+
+void bead_defaults(kin_fixed *settings) {
+    settings[BEAD_SETTING_R] = kin_raw(1099511628, -40 /* 0.001 */);
+    settings[BEAD_SETTING_Q_POSITION] = NUM_ZERO;
+    settings[BEAD_SETTING_Q_VELOCITY] = kin_raw(1073741824, -31 /* 0.5 */);
+}
+
+uint32_t bead_init(bead_filter *filter, const kin_fixed *settings) {
+    return begin(filter, settings, 0);
+}
+
 uint32_t bead_reset(bead_filter *filter, const kin_fixed *states, const kin_fixed *variances) {
     uint32_t health = 0;
     filter->dither = 0;
     filter->overflow = 0;
     filter->doubts[0] = 0;
     ud_clear(3, filter->factors);
-    state_clear(&filter->states[BEAD_STATE_POSITION], -33);
-    health |= state_add(&filter->states[BEAD_STATE_POSITION], states[BEAD_STATE_POSITION]);
+    state_clear(&filter->states[BEAD_STATE_POSITION], 0);
+    health |= state_move(&filter->states[BEAD_STATE_POSITION], states[BEAD_STATE_POSITION]);
     health |= ud_start(filter->factors, 0, variances[BEAD_STATE_POSITION]);
-    state_clear(&filter->states[BEAD_STATE_VELOCITY], -19);
-    health |= state_add(&filter->states[BEAD_STATE_VELOCITY], states[BEAD_STATE_VELOCITY]);
+    state_clear(&filter->states[BEAD_STATE_VELOCITY], 0);
+    health |= state_move(&filter->states[BEAD_STATE_VELOCITY], states[BEAD_STATE_VELOCITY]);
     health |= ud_start(filter->factors, 1, variances[BEAD_STATE_VELOCITY]);
     state_clear(&filter->states[BEAD_STATE_SIZE], -39);
     health |= state_add(&filter->states[BEAD_STATE_SIZE], states[BEAD_STATE_SIZE]);
@@ -146,71 +220,57 @@ uint32_t bead_reset(bead_filter *filter, const kin_fixed *states, const kin_fixe
 uint32_t bead_predict(bead_filter *filter, const kin_fixed *inputs) {
     uint32_t health = 0;
     if (num_is_missing(inputs[BEAD_INPUT_DT]) ||
-        num_less(inputs[BEAD_INPUT_DT], NUM_ZERO) ||
-        num_less(kin_raw(1342177280, -27 /* 10 */), inputs[BEAD_INPUT_DT])) {
+        ekf_outside(inputs[BEAD_INPUT_DT], NUM_ZERO,
+                    kin_raw(1342177280, -27 /* 10 */))) {
         health |= KIN_OUT_OF_RANGE;
     }
     if (num_is_missing(inputs[BEAD_INPUT_PULL])) {
         health |= KIN_OUT_OF_RANGE;
     }
-    if (num_is_missing(inputs[BEAD_INPUT_AT])) {
-        health |= KIN_OUT_OF_RANGE;
-    }
-    if (num_is_missing(inputs[BEAD_INPUT_SHAPE])) {
-        health |= KIN_OUT_OF_RANGE;
-    }
-    if (num_is_missing(inputs[BEAD_INPUT_SLOPE])) {
-        health |= KIN_OUT_OF_RANGE;
-    }
-    health |= advance(filter, inputs);
+    health |= advance(filter, inputs, 0);
     return review(filter, health);
 }
 
 uint32_t bead_update(bead_filter *filter, const kin_fixed *inputs, const kin_fixed *signals) {
     uint32_t health = 0;
-    if (num_is_missing(inputs[BEAD_INPUT_DT]) ||
-        num_less(inputs[BEAD_INPUT_DT], NUM_ZERO) ||
-        num_less(kin_raw(1342177280, -27 /* 10 */), inputs[BEAD_INPUT_DT])) {
+    if (!num_is_missing(inputs[BEAD_INPUT_DT]) &&
+        ekf_outside(inputs[BEAD_INPUT_DT], NUM_ZERO,
+                    kin_raw(1342177280, -27 /* 10 */))) {
         health |= KIN_OUT_OF_RANGE;
     }
-    if (num_is_missing(inputs[BEAD_INPUT_PULL])) {
-        health |= KIN_OUT_OF_RANGE;
-    }
-    if (num_is_missing(inputs[BEAD_INPUT_AT])) {
-        health |= KIN_OUT_OF_RANGE;
-    }
-    if (num_is_missing(inputs[BEAD_INPUT_SHAPE])) {
-        health |= KIN_OUT_OF_RANGE;
-    }
-    if (num_is_missing(inputs[BEAD_INPUT_SLOPE])) {
-        health |= KIN_OUT_OF_RANGE;
-    }
-    health |= correct(filter, inputs, signals);
+    health |= correct(filter, inputs, signals, 0, 0);
     return review(filter, health);
 }
 
 uint32_t bead_step(bead_filter *filter, const kin_fixed *inputs, const kin_fixed *signals) {
     uint32_t health = 0;
     if (num_is_missing(inputs[BEAD_INPUT_DT]) ||
-        num_less(inputs[BEAD_INPUT_DT], NUM_ZERO) ||
-        num_less(kin_raw(1342177280, -27 /* 10 */), inputs[BEAD_INPUT_DT])) {
+        ekf_outside(inputs[BEAD_INPUT_DT], NUM_ZERO,
+                    kin_raw(1342177280, -27 /* 10 */))) {
         health |= KIN_OUT_OF_RANGE;
     }
     if (num_is_missing(inputs[BEAD_INPUT_PULL])) {
         health |= KIN_OUT_OF_RANGE;
     }
-    if (num_is_missing(inputs[BEAD_INPUT_AT])) {
-        health |= KIN_OUT_OF_RANGE;
-    }
-    if (num_is_missing(inputs[BEAD_INPUT_SHAPE])) {
-        health |= KIN_OUT_OF_RANGE;
-    }
-    if (num_is_missing(inputs[BEAD_INPUT_SLOPE])) {
-        health |= KIN_OUT_OF_RANGE;
-    }
-    health |= advance(filter, inputs);
-    health |= correct(filter, inputs, signals);
+    health |= advance(filter, inputs, 0);
+    health |= correct(filter, inputs, signals, 0, 0);
     return review(filter, health);
+}
+
+uint32_t bead_set(bead_filter *filter, int state, kin_fixed value, kin_fixed variance) {
+    if (state < 0 || state >= 3 || num_is_positive(num_neg(variance))) {
+        return KIN_REJECTED;
+    }
+    return review(filter, assign(filter, state, value, variance));
+}
+
+uint32_t bead_free(bead_filter *filter, int state, kin_fixed variance) {
+    kin_num scratch[3];
+    if (state < 0 || state >= 3 || num_is_missing(variance) || num_less(variance, NUM_ZERO)) {
+        return KIN_REJECTED;
+    }
+    ekf_free(filter->factors, &PLACES[state], variance, scratch);
+    return review(filter, 0);
 }
 
 void bead_states(const bead_filter *filter, kin_fixed *states) {
@@ -230,4 +290,83 @@ void bead_covariance(const bead_filter *filter, kin_fixed *matrix) {
         matrix[i] = NUM_ZERO;
     }
     ud_scatter(3, filter->factors, ORDER + 0, 3, matrix);
+}
+
+uint32_t bead_init_wide(bead_filter *filter, const kin_wide *wide_settings) {
+    kin_num settings[3];
+    wide_round_all(3, wide_settings, settings);
+    return begin(filter, settings, wide_settings);
+}
+
+uint32_t bead_step_wide(bead_filter *filter, const kin_wide *wide_inputs,
+    const kin_wide *wide_signals) {
+    kin_num inputs[5];
+    wide_round_all(5, wide_inputs, inputs);
+    kin_num signals[1];
+    wide_round_all(1, wide_signals, signals);
+    uint32_t health = 0;
+    if (num_is_missing(inputs[BEAD_INPUT_DT]) ||
+        ekf_outside(inputs[BEAD_INPUT_DT], NUM_ZERO,
+                    kin_raw(1342177280, -27 /* 10 */))) {
+        health |= KIN_OUT_OF_RANGE;
+    }
+    if (num_is_missing(inputs[BEAD_INPUT_PULL])) {
+        health |= KIN_OUT_OF_RANGE;
+    }
+    health |= advance(filter, inputs, wide_inputs);
+    health |= correct(filter, inputs, signals, wide_inputs, wide_signals);
+    return review(filter, health);
+}
+
+uint32_t bead_set_wide(bead_filter *filter, int state, kin_wide value, kin_wide variance) {
+    if (state < 0 || state >= 3 || wide_round(variance).mantissa < 0) {
+        return KIN_REJECTED;
+    }
+    uint32_t health = assign(filter, state, wide_round(value), wide_round(variance));
+    if (!num_is_missing(wide_round(value))) {
+        health |= state_add(&filter->states[state], wide_remainder(value));
+    }
+    return review(filter, health);
+}
+
+void bead_states_wide(const bead_filter *filter, kin_wide *states) {
+    for (int i = 0; i < 3; i++) {
+        states[i] = state_wide(&filter->states[i]);
+    }
+}
+
+void bead_defaults_f32(float *settings) {
+    kin_num numbers[3];
+    bead_defaults(numbers);
+    kin_to_floats(3, numbers, settings);
+}
+
+uint32_t bead_init_f32(bead_filter *filter, const float *float_settings) {
+    kin_num settings[3];
+    kin_from_floats(3, float_settings, settings);
+    kin_num usual[3];
+    bead_defaults(usual);
+    kin_keep_defaults(3, usual, settings);
+    return bead_init(filter, settings);
+}
+
+uint32_t bead_step_f32(bead_filter *filter, const float *float_inputs,
+    const float *float_signals) {
+    kin_num inputs[5];
+    kin_from_floats(5, float_inputs, inputs);
+    kin_num signals[1];
+    kin_from_floats(1, float_signals, signals);
+    return bead_step(filter, inputs, signals);
+}
+
+void bead_states_f32(const bead_filter *filter, float *states) {
+    kin_num numbers[3];
+    bead_states(filter, numbers);
+    kin_to_floats(3, numbers, states);
+}
+
+void bead_variances_f32(const bead_filter *filter, float *variances) {
+    kin_num numbers[3];
+    bead_variances(filter, numbers);
+    kin_to_floats(3, numbers, variances);
 }

@@ -15,8 +15,8 @@ extern "C" {
 #ifndef KINEST_BEAD_INDICES
 #define KINEST_BEAD_INDICES
 enum {
-    BEAD_STATE_POSITION, /* um, from -1e+06 to 1e+06, Q33 in fixed point */
-    BEAD_STATE_VELOCITY, /* um/s, from -1e+10 to 1e+10, Q19 in fixed point */
+    BEAD_STATE_POSITION, /* um, from -1e+06 to 1e+06 */
+    BEAD_STATE_VELOCITY, /* um/s, from -1e+10 to 1e+10 */
     BEAD_STATE_SIZE, /* from -10000 to 10000, Q39 in fixed point */
     BEAD_STATES
 };
@@ -42,44 +42,71 @@ enum {
     BEAD_SETTINGS
 };
 
-enum { BEAD_NOISES = 2 };
+enum {
+    BEAD_NOISES = 2,
+    BEAD_ROTATIONS = 0,
+    BEAD_USES_WIDE = 1 /* whether it has a use for over 30 bits */
+};
 #endif
 
 typedef struct {
     kin_fixed_state states[BEAD_STATES];
     kin_fixed factors[6]; /* the covariance, as U D U' */
-    kin_fixed constants[3]; /* worked out from the settings */
+    kin_fixed constants[3]; /* from the settings */
     uint32_t dither;
-    uint8_t doubts[BEAD_SIGNALS];
+    uint8_t doubts[1];
     uint8_t overflow;
 } bead_filter;
 
 /* Fills in every setting's default. */
-void bead_defaults(kin_fixed *settings);
+KIN_API void bead_defaults(kin_fixed *settings);
 
 /* Starts from the model's prior. */
-uint32_t bead_init(bead_filter *filter, const kin_fixed *settings);
+KIN_API uint32_t bead_init(bead_filter *filter, const kin_fixed *settings);
 
 /* Starts again, after init, from these states and variances. */
-uint32_t bead_reset(bead_filter *filter, const kin_fixed *states, const kin_fixed *variances);
+KIN_API uint32_t bead_reset(bead_filter *filter, const kin_fixed *states, const kin_fixed *variances);
 
 /* Moves one step on. */
-uint32_t bead_predict(bead_filter *filter, const kin_fixed *inputs);
+KIN_API uint32_t bead_predict(bead_filter *filter, const kin_fixed *inputs);
 
 /* Takes in the signals, one at a time; a missing one skips only itself. */
-uint32_t bead_update(bead_filter *filter, const kin_fixed *inputs, const kin_fixed *signals);
+KIN_API uint32_t bead_update(bead_filter *filter, const kin_fixed *inputs, const kin_fixed *signals);
 
 /* Predicts, then updates. */
-uint32_t bead_step(bead_filter *filter, const kin_fixed *inputs, const kin_fixed *signals);
+KIN_API uint32_t bead_step(bead_filter *filter, const kin_fixed *inputs, const kin_fixed *signals);
+
+/* Sets one state, independent of the others, whose covariance stays as it is. A missing
+ * value or variance keeps the one that the state has. */
+KIN_API uint32_t bead_set(bead_filter *filter, int state, kin_fixed value, kin_fixed variance);
+
+/* Adds to one state's variance, as after a jump of unknown size. All else stays as it is. */
+KIN_API uint32_t bead_free(bead_filter *filter, int state, kin_fixed variance);
 
 /* The estimate. */
-void bead_states(const bead_filter *filter, kin_fixed *states);
+KIN_API void bead_states(const bead_filter *filter, kin_fixed *states);
 
 /* Each state's variance. */
-void bead_variances(const bead_filter *filter, kin_fixed *variances);
+KIN_API void bead_variances(const bead_filter *filter, kin_fixed *variances);
 
 /* The covariance, row by row. */
-void bead_covariance(const bead_filter *filter, kin_fixed *matrix);
+KIN_API void bead_covariance(const bead_filter *filter, kin_fixed *matrix);
+
+/* Those that end in _wide take and give 53 bits, for values such as map coordinates. */
+KIN_API uint32_t bead_init_wide(bead_filter *filter, const kin_wide *wide_settings);
+KIN_API uint32_t bead_step_wide(bead_filter *filter, const kin_wide *wide_inputs,
+    const kin_wide *wide_signals);
+KIN_API uint32_t bead_set_wide(bead_filter *filter, int state, kin_wide value, kin_wide variance);
+KIN_API void bead_states_wide(const bead_filter *filter, kin_wide *states);
+
+/* Those that end in _f32 take and give plain floats, and NAN is a missing reading. They
+ * need no FPU and no library. */
+KIN_API void bead_defaults_f32(float *settings);
+KIN_API uint32_t bead_init_f32(bead_filter *filter, const float *float_settings);
+KIN_API uint32_t bead_step_f32(bead_filter *filter, const float *float_inputs,
+    const float *float_signals);
+KIN_API void bead_states_f32(const bead_filter *filter, float *states);
+KIN_API void bead_variances_f32(const bead_filter *filter, float *variances);
 
 #ifdef __cplusplus
 }

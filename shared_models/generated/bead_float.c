@@ -8,6 +8,12 @@
 /* The states in the order of the factors. */
 static const uint8_t ORDER[] = {0, 1, 2};
 
+static const ekf_place PLACES[] = {
+    {0, EKF_MOVING, 3, 0},
+    {0, EKF_MOVING, 3, 1},
+    {0, -39, 3, 2},
+};
+
 /* Checks what a step has left behind. */
 static uint32_t review(bead_float_filter *filter, uint32_t health) {
     health |= ud_tidy(3, filter->factors);
@@ -15,100 +21,45 @@ static uint32_t review(bead_float_filter *filter, uint32_t health) {
                       (kin_num)1000000.0)) {
         health |= KIN_OUT_OF_RANGE;
     }
-    if (state_is_coarse(&filter->states[BEAD_STATE_POSITION], filter->factors[0 + UD_AT(0, 0)])) {
-        health |= KIN_IMPRECISE;
-    }
     if (state_outside(&filter->states[BEAD_STATE_VELOCITY], (kin_num)-10000000000.0,
                       (kin_num)10000000000.0)) {
         health |= KIN_OUT_OF_RANGE;
-    }
-    if (state_is_coarse(&filter->states[BEAD_STATE_VELOCITY], filter->factors[0 + UD_AT(1, 1)])) {
-        health |= KIN_IMPRECISE;
     }
     if (state_outside(&filter->states[BEAD_STATE_SIZE], (kin_num)-10000.0,
                       (kin_num)10000.0)) {
         health |= KIN_OUT_OF_RANGE;
     }
-    if (state_is_coarse(&filter->states[BEAD_STATE_SIZE], filter->factors[0 + UD_AT(2, 2)])) {
-        health |= KIN_IMPRECISE;
-    }
     filter->overflow |= (uint8_t)(health & KIN_OVERFLOW);
     return health | filter->overflow;
 }
 
-/* The dynamics. */
-static uint32_t advance(bead_float_filter *filter, const kin_num *inputs) {
-    const uint32_t dither = ud_next_dither(&filter->dither);
-    kin_num scratch[6];
-    uint32_t health = 0;
-    (void)inputs, (void)scratch, (void)dither;
-    const kin_num velocity = state_value(&filter->states[BEAD_STATE_VELOCITY]);
-    const kin_num t_1 = num_add(velocity, inputs[BEAD_INPUT_PULL]);
-
-    health |= state_add(&filter->states[BEAD_STATE_POSITION], num_mul(inputs[BEAD_INPUT_DT], t_1));
-    health |= state_add(&filter->states[BEAD_STATE_VELOCITY], inputs[BEAD_INPUT_PULL]);
-    ud_shear(3, filter->factors, 0, 1, inputs[BEAD_INPUT_DT]);
-    ud_add_diagonal(filter->factors, 0, filter->constants[0], dither, scratch);
-    ud_add_diagonal(filter->factors, 1, filter->constants[1], dither, scratch);
-    return health;
-}
-
-/* The signals, all linearised about the predicted states. */
-static uint32_t correct(bead_float_filter *filter, const kin_num *inputs, const kin_num *signals) {
-    const uint32_t dither = ud_next_dither(&filter->dither);
-    kin_num scratch[6];
-    uint32_t health = 0;
-    kin_num f[3];
-    kin_num correction[3];
-    ekf_reading reading;
-    (void)inputs;
-    correction[0] = NUM_ZERO;
-    correction[1] = NUM_ZERO;
-    correction[2] = NUM_ZERO;
-    const kin_num position = state_value(&filter->states[BEAD_STATE_POSITION]);
-    const kin_num size = state_value(&filter->states[BEAD_STATE_SIZE]);
-    const kin_num t_2 = num_madd(inputs[BEAD_INPUT_SLOPE], num_sub(position, inputs[BEAD_INPUT_AT]), inputs[BEAD_INPUT_SHAPE]);
-
-    if (!num_is_missing(signals[BEAD_SIGNAL_Z])) {
-        kin_num h[3];
-        h[0] = num_mul(size, inputs[BEAD_INPUT_SLOPE]);
-        h[1] = NUM_ZERO;
-        h[2] = t_2;
-        ud_project(3, filter->factors, 0, h, f);
-        reading.value = signals[BEAD_SIGNAL_Z];
-        reading.residual = num_sub(signals[BEAD_SIGNAL_Z], num_mul(size, t_2));
-        reading.variance = filter->constants[2];
-        reading.gate2 = NUM_ZERO;
-        health |= ekf_update(3, filter->factors, 0, f, &reading, dither,
-                             &filter->doubts[BEAD_SIGNAL_Z], correction + 0, scratch);
+/* Sets one state, and makes it independent of the others. */
+static uint32_t assign(bead_float_filter *filter, int state, kin_num value, kin_num variance) {
+    kin_num scratch[3];
+    ekf_detach(filter->factors, &PLACES[state], variance, scratch);
+    if (num_is_missing(value)) {
+        return 0;
     }
-    health |= state_add(&filter->states[BEAD_STATE_POSITION], correction[0]);
-    health |= state_add(&filter->states[BEAD_STATE_VELOCITY], correction[1]);
-    health |= state_add(&filter->states[BEAD_STATE_SIZE], correction[2]);
-    return health;
+    return ekf_assign(&filter->states[state], &PLACES[state], value);
 }
 
-void bead_float_defaults(kin_float *settings) {
-    settings[BEAD_SETTING_R] = (kin_num)0.001;
-    settings[BEAD_SETTING_Q_POSITION] = NUM_ZERO;
-    settings[BEAD_SETTING_Q_VELOCITY] = (kin_num)0.5;
-}
-
-uint32_t bead_float_init(bead_float_filter *filter, const kin_float *settings) {
+/* The constants and the prior. */
+static uint32_t begin(bead_float_filter *filter, const kin_num *settings) {
     uint32_t health = 0;
+    (void)settings;
     if (num_is_missing(settings[BEAD_SETTING_R]) ||
-        num_less(settings[BEAD_SETTING_R], (kin_num)1e-20) ||
-        num_less((kin_num)1000.0, settings[BEAD_SETTING_R])) {
+        ekf_outside(settings[BEAD_SETTING_R], (kin_num)1e-20,
+                    (kin_num)1000.0)) {
         health |= KIN_OUT_OF_RANGE;
     }
     if (num_is_missing(settings[BEAD_SETTING_Q_POSITION]) ||
-        num_less(settings[BEAD_SETTING_Q_POSITION], NUM_ZERO) ||
-        num_less((kin_num)1000000000000.0, settings[BEAD_SETTING_Q_POSITION])) {
+        ekf_outside(settings[BEAD_SETTING_Q_POSITION], NUM_ZERO,
+                    (kin_num)1000000000000.0)) {
         health |= KIN_OUT_OF_RANGE;
     }
     if (num_is_missing(settings[BEAD_SETTING_Q_VELOCITY]) ||
-        num_less(settings[BEAD_SETTING_Q_VELOCITY], NUM_ZERO) ||
-        num_less((kin_num)1e+18, settings[BEAD_SETTING_Q_VELOCITY])) {
+        ekf_outside(settings[BEAD_SETTING_Q_VELOCITY], NUM_ZERO,
+                    (kin_num)1e+18)) {
         health |= KIN_OUT_OF_RANGE;
     }
     filter->constants[0] = settings[BEAD_SETTING_Q_POSITION];
@@ -125,17 +76,94 @@ uint32_t bead_float_init(bead_float_filter *filter, const kin_float *settings) {
     return health | bead_float_reset(filter, states, variances);
 }
 
+/* The dynamics. */
+static uint32_t advance(bead_float_filter *filter, const kin_num *inputs) {
+    const uint32_t dither = ud_next_dither(&filter->dither);
+    kin_num scratch[6];
+    uint32_t health = 0;
+    (void)inputs;
+    (void)scratch, (void)dither;
+    const kin_num velocity = state_value(&filter->states[BEAD_STATE_VELOCITY]);
+    const kin_num t_1 = num_add(velocity, inputs[BEAD_INPUT_PULL]);
+
+    health |= state_move(&filter->states[BEAD_STATE_POSITION], num_mul(inputs[BEAD_INPUT_DT], t_1));
+    health |= state_move(&filter->states[BEAD_STATE_VELOCITY], inputs[BEAD_INPUT_PULL]);
+    ud_shear(3, filter->factors, 0, 1, inputs[BEAD_INPUT_DT]);
+    ud_add_diagonal(filter->factors, 0, filter->constants[0], dither, scratch);
+    ud_add_diagonal(filter->factors, 1, filter->constants[1], dither, scratch);
+    return health;
+}
+
+/* The signals, all linearised about the predicted states. */
+static uint32_t correct(bead_float_filter *filter, const kin_num *inputs, const kin_num *signals) {
+    const uint32_t dither = ud_next_dither(&filter->dither);
+    kin_num scratch[6];
+    uint32_t health = 0;
+    kin_num f[3];
+    kin_num correction[3];
+    ekf_reading reading;
+    (void)inputs, (void)signals;
+    correction[0] = NUM_ZERO;
+    correction[1] = NUM_ZERO;
+    correction[2] = NUM_ZERO;
+
+    if (num_is_missing(signals[BEAD_SIGNAL_Z])) {
+        /* Nothing to take in. */
+    } else {
+        const kin_num size = state_value(&filter->states[BEAD_STATE_SIZE]);
+        const kin_num position = state_value(&filter->states[BEAD_STATE_POSITION]);
+        const kin_num t_2 = num_madd(inputs[BEAD_INPUT_SLOPE], num_sub(position, inputs[BEAD_INPUT_AT]), inputs[BEAD_INPUT_SHAPE]);
+        const kin_num t_3 = num_select(num_absent(inputs[BEAD_INPUT_SHAPE]), NUM_ONE, NUM_ZERO);
+        const kin_num t_4 = num_select(num_absent(inputs[BEAD_INPUT_SLOPE]), NUM_ONE, t_3);
+        const kin_num t_5 = num_select(num_absent(inputs[BEAD_INPUT_AT]), NUM_ONE, t_4);
+        if (num_is_positive(t_5)) {
+            health |= KIN_REJECTED | KIN_OUT_OF_RANGE;
+        } else {
+            reading.value = signals[BEAD_SIGNAL_Z];
+            reading.residual = num_sub(signals[BEAD_SIGNAL_Z], num_mul(size, t_2));
+            reading.variance = filter->constants[2];
+            reading.gate2 = NUM_ZERO;
+            uint32_t found;
+            kin_num h[3];
+            h[0] = num_mul(size, inputs[BEAD_INPUT_SLOPE]);
+            h[1] = NUM_ZERO;
+            h[2] = t_2;
+            ud_project(3, filter->factors, 0, h, f);
+            found = ekf_update(3, filter->factors, 0, f, &reading, dither,
+                &filter->doubts[BEAD_SIGNAL_Z], correction + 0, scratch);
+            if ((found & KIN_REJECTED) == 0) {
+                found |= ekf_blunted(3, filter->factors, 0, f, reading.variance, scratch);
+            }
+            health |= found;
+        }
+    }
+    health |= state_move(&filter->states[BEAD_STATE_POSITION], correction[0]);
+    health |= state_move(&filter->states[BEAD_STATE_VELOCITY], correction[1]);
+    health |= state_add(&filter->states[BEAD_STATE_SIZE], correction[2]);
+    return health;
+}
+
+void bead_float_defaults(kin_float *settings) {
+    settings[BEAD_SETTING_R] = (kin_num)0.001;
+    settings[BEAD_SETTING_Q_POSITION] = NUM_ZERO;
+    settings[BEAD_SETTING_Q_VELOCITY] = (kin_num)0.5;
+}
+
+uint32_t bead_float_init(bead_float_filter *filter, const kin_float *settings) {
+    return begin(filter, settings);
+}
+
 uint32_t bead_float_reset(bead_float_filter *filter, const kin_float *states, const kin_float *variances) {
     uint32_t health = 0;
     filter->dither = 0;
     filter->overflow = 0;
     filter->doubts[0] = 0;
     ud_clear(3, filter->factors);
-    state_clear(&filter->states[BEAD_STATE_POSITION], -33);
-    health |= state_add(&filter->states[BEAD_STATE_POSITION], states[BEAD_STATE_POSITION]);
+    state_clear(&filter->states[BEAD_STATE_POSITION], 0);
+    health |= state_move(&filter->states[BEAD_STATE_POSITION], states[BEAD_STATE_POSITION]);
     health |= ud_start(filter->factors, 0, variances[BEAD_STATE_POSITION]);
-    state_clear(&filter->states[BEAD_STATE_VELOCITY], -19);
-    health |= state_add(&filter->states[BEAD_STATE_VELOCITY], states[BEAD_STATE_VELOCITY]);
+    state_clear(&filter->states[BEAD_STATE_VELOCITY], 0);
+    health |= state_move(&filter->states[BEAD_STATE_VELOCITY], states[BEAD_STATE_VELOCITY]);
     health |= ud_start(filter->factors, 1, variances[BEAD_STATE_VELOCITY]);
     state_clear(&filter->states[BEAD_STATE_SIZE], -39);
     health |= state_add(&filter->states[BEAD_STATE_SIZE], states[BEAD_STATE_SIZE]);
@@ -146,20 +174,11 @@ uint32_t bead_float_reset(bead_float_filter *filter, const kin_float *states, co
 uint32_t bead_float_predict(bead_float_filter *filter, const kin_float *inputs) {
     uint32_t health = 0;
     if (num_is_missing(inputs[BEAD_INPUT_DT]) ||
-        num_less(inputs[BEAD_INPUT_DT], NUM_ZERO) ||
-        num_less((kin_num)10.0, inputs[BEAD_INPUT_DT])) {
+        ekf_outside(inputs[BEAD_INPUT_DT], NUM_ZERO,
+                    (kin_num)10.0)) {
         health |= KIN_OUT_OF_RANGE;
     }
     if (num_is_missing(inputs[BEAD_INPUT_PULL])) {
-        health |= KIN_OUT_OF_RANGE;
-    }
-    if (num_is_missing(inputs[BEAD_INPUT_AT])) {
-        health |= KIN_OUT_OF_RANGE;
-    }
-    if (num_is_missing(inputs[BEAD_INPUT_SHAPE])) {
-        health |= KIN_OUT_OF_RANGE;
-    }
-    if (num_is_missing(inputs[BEAD_INPUT_SLOPE])) {
         health |= KIN_OUT_OF_RANGE;
     }
     health |= advance(filter, inputs);
@@ -168,21 +187,9 @@ uint32_t bead_float_predict(bead_float_filter *filter, const kin_float *inputs) 
 
 uint32_t bead_float_update(bead_float_filter *filter, const kin_float *inputs, const kin_float *signals) {
     uint32_t health = 0;
-    if (num_is_missing(inputs[BEAD_INPUT_DT]) ||
-        num_less(inputs[BEAD_INPUT_DT], NUM_ZERO) ||
-        num_less((kin_num)10.0, inputs[BEAD_INPUT_DT])) {
-        health |= KIN_OUT_OF_RANGE;
-    }
-    if (num_is_missing(inputs[BEAD_INPUT_PULL])) {
-        health |= KIN_OUT_OF_RANGE;
-    }
-    if (num_is_missing(inputs[BEAD_INPUT_AT])) {
-        health |= KIN_OUT_OF_RANGE;
-    }
-    if (num_is_missing(inputs[BEAD_INPUT_SHAPE])) {
-        health |= KIN_OUT_OF_RANGE;
-    }
-    if (num_is_missing(inputs[BEAD_INPUT_SLOPE])) {
+    if (!num_is_missing(inputs[BEAD_INPUT_DT]) &&
+        ekf_outside(inputs[BEAD_INPUT_DT], NUM_ZERO,
+                    (kin_num)10.0)) {
         health |= KIN_OUT_OF_RANGE;
     }
     health |= correct(filter, inputs, signals);
@@ -192,25 +199,32 @@ uint32_t bead_float_update(bead_float_filter *filter, const kin_float *inputs, c
 uint32_t bead_float_step(bead_float_filter *filter, const kin_float *inputs, const kin_float *signals) {
     uint32_t health = 0;
     if (num_is_missing(inputs[BEAD_INPUT_DT]) ||
-        num_less(inputs[BEAD_INPUT_DT], NUM_ZERO) ||
-        num_less((kin_num)10.0, inputs[BEAD_INPUT_DT])) {
+        ekf_outside(inputs[BEAD_INPUT_DT], NUM_ZERO,
+                    (kin_num)10.0)) {
         health |= KIN_OUT_OF_RANGE;
     }
     if (num_is_missing(inputs[BEAD_INPUT_PULL])) {
         health |= KIN_OUT_OF_RANGE;
     }
-    if (num_is_missing(inputs[BEAD_INPUT_AT])) {
-        health |= KIN_OUT_OF_RANGE;
-    }
-    if (num_is_missing(inputs[BEAD_INPUT_SHAPE])) {
-        health |= KIN_OUT_OF_RANGE;
-    }
-    if (num_is_missing(inputs[BEAD_INPUT_SLOPE])) {
-        health |= KIN_OUT_OF_RANGE;
-    }
     health |= advance(filter, inputs);
     health |= correct(filter, inputs, signals);
     return review(filter, health);
+}
+
+uint32_t bead_float_set(bead_float_filter *filter, int state, kin_float value, kin_float variance) {
+    if (state < 0 || state >= 3 || num_is_positive(num_neg(variance))) {
+        return KIN_REJECTED;
+    }
+    return review(filter, assign(filter, state, value, variance));
+}
+
+uint32_t bead_float_free(bead_float_filter *filter, int state, kin_float variance) {
+    kin_num scratch[3];
+    if (state < 0 || state >= 3 || num_is_missing(variance) || num_less(variance, NUM_ZERO)) {
+        return KIN_REJECTED;
+    }
+    ekf_free(filter->factors, &PLACES[state], variance, scratch);
+    return review(filter, 0);
 }
 
 void bead_float_states(const bead_float_filter *filter, kin_float *states) {

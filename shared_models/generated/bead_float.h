@@ -15,8 +15,8 @@ extern "C" {
 #ifndef KINEST_BEAD_INDICES
 #define KINEST_BEAD_INDICES
 enum {
-    BEAD_STATE_POSITION, /* um, from -1e+06 to 1e+06, Q33 in fixed point */
-    BEAD_STATE_VELOCITY, /* um/s, from -1e+10 to 1e+10, Q19 in fixed point */
+    BEAD_STATE_POSITION, /* um, from -1e+06 to 1e+06 */
+    BEAD_STATE_VELOCITY, /* um/s, from -1e+10 to 1e+10 */
     BEAD_STATE_SIZE, /* from -10000 to 10000, Q39 in fixed point */
     BEAD_STATES
 };
@@ -42,48 +42,59 @@ enum {
     BEAD_SETTINGS
 };
 
-enum { BEAD_NOISES = 2 };
+enum {
+    BEAD_NOISES = 2,
+    BEAD_ROTATIONS = 0,
+    BEAD_USES_WIDE = 1 /* whether it has a use for over 30 bits */
+};
 #endif
 
 typedef struct {
     kin_float states[BEAD_STATES];
     kin_float factors[6]; /* the covariance, as U D U' */
-    kin_float constants[3]; /* worked out from the settings */
+    kin_float constants[3]; /* from the settings */
     uint32_t dither;
-    uint8_t doubts[BEAD_SIGNALS];
+    uint8_t doubts[1];
     uint8_t overflow;
 } bead_float_filter;
 
 /* Fills in every setting's default. */
-void bead_float_defaults(kin_float *settings);
+KIN_API void bead_float_defaults(kin_float *settings);
 
 /* Starts from the model's prior. */
-uint32_t bead_float_init(bead_float_filter *filter, const kin_float *settings);
+KIN_API uint32_t bead_float_init(bead_float_filter *filter, const kin_float *settings);
 
 /* Starts again, after init, from these states and variances. */
-uint32_t bead_float_reset(bead_float_filter *filter, const kin_float *states, const kin_float *variances);
+KIN_API uint32_t bead_float_reset(bead_float_filter *filter, const kin_float *states, const kin_float *variances);
 
 /* Moves one step on. */
-uint32_t bead_float_predict(bead_float_filter *filter, const kin_float *inputs);
+KIN_API uint32_t bead_float_predict(bead_float_filter *filter, const kin_float *inputs);
 
 /* Takes in the signals, one at a time; a missing one skips only itself. */
-uint32_t bead_float_update(bead_float_filter *filter, const kin_float *inputs, const kin_float *signals);
+KIN_API uint32_t bead_float_update(bead_float_filter *filter, const kin_float *inputs, const kin_float *signals);
 
 /* Predicts, then updates. */
-uint32_t bead_float_step(bead_float_filter *filter, const kin_float *inputs, const kin_float *signals);
+KIN_API uint32_t bead_float_step(bead_float_filter *filter, const kin_float *inputs, const kin_float *signals);
+
+/* Sets one state, independent of the others, whose covariance stays as it is. A missing
+ * value or variance keeps the one that the state has. */
+KIN_API uint32_t bead_float_set(bead_float_filter *filter, int state, kin_float value, kin_float variance);
+
+/* Adds to one state's variance, as after a jump of unknown size. All else stays as it is. */
+KIN_API uint32_t bead_float_free(bead_float_filter *filter, int state, kin_float variance);
 
 /* The estimate. */
-void bead_float_states(const bead_float_filter *filter, kin_float *states);
+KIN_API void bead_float_states(const bead_float_filter *filter, kin_float *states);
 
 /* Each state's variance. */
-void bead_float_variances(const bead_float_filter *filter, kin_float *variances);
+KIN_API void bead_float_variances(const bead_float_filter *filter, kin_float *variances);
 
 /* The covariance, row by row. */
-void bead_float_covariance(const bead_float_filter *filter, kin_float *matrix);
+KIN_API void bead_float_covariance(const bead_float_filter *filter, kin_float *matrix);
 
 /* For smoothers. Per state: a row of the covariance's square root, a row of the next
  * prediction's Jacobian, and the effect of one sigma of each noise. */
-void bead_float_linearise(const bead_float_filter *filter, const kin_float *inputs, kin_float *rows);
+KIN_API void bead_float_linearise(const bead_float_filter *filter, const kin_float *inputs, kin_float *rows);
 
 #ifdef __cplusplus
 }

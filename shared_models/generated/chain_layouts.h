@@ -7,211 +7,211 @@ enum { CHAIN_MOST_SETUP = 11000 };
 #define CHAIN_EACH(does) does(bead) does(projection) does(kfp) does(ekfp) does(pot) does(gripper)
 
 enum {
-    BEAD_SETUP_METHOD,
-    BEAD_SETUP_WINDOW,
-    BEAD_SETUP_LAG,
-    BEAD_SETUP_STRIDE,
-    BEAD_SETUP_SMOOTHING,
-    BEAD_SETUP_PEAK,
-    BEAD_SETUP_VARIANCE,
-    BEAD_SETUP_ON,
-    BEAD_SETUP_OFF,
-    BEAD_SETUP_SMALLEST,
-    BEAD_SETUP_LARGEST,
-    BEAD_SETUP_SPEED,
-    BEAD_SETUP_JITTER,
-    BEAD_SETUP_WANDER,
-    BEAD_SETUP_ENTRY,
-    BEAD_SETUP_ENTRY_VARIANCE,
-    BEAD_SETUP_FIRST,
-    BEAD_SETUP_SPACING,
-    BEAD_SETUP_WIDTH,
+    BEAD_SETUP_METHOD, /* 0 for the default, 1 for the paper's */
+    BEAD_SETUP_WINDOW, /* of the baseline's moving median [blocks] */
+    BEAD_SETUP_LAG, /* of that median [s] */
+    BEAD_SETUP_STRIDE, /* the length of a block [samples] */
+    BEAD_SETUP_SMOOTHING, /* the gain of the detector's exponential mean */
+    BEAD_SETUP_PEAK, /* a usual bead's relative change of impedance */
+    BEAD_SETUP_VARIANCE, /* of a reading [peaks^2] */
+    BEAD_SETUP_ON, /* the signal at which a passage begins [peaks] */
+    BEAD_SETUP_OFF, /* the signal at which it ends [peaks] */
+    BEAD_SETUP_SMALLEST, /* the least height of a bead's pulse [peaks] */
+    BEAD_SETUP_LARGEST, /* the greatest height of one bead's pulse [peaks] */
+    BEAD_SETUP_SPEED, /* the first guess of the flow [um/s] */
+    BEAD_SETUP_JITTER, /* the position's process noise per sample [um^2] */
+    BEAD_SETUP_WANDER, /* the velocity's process noise per sample [(um/s)^2] */
+    BEAD_SETUP_ENTRY, /* where a bead is when its passage begins [um] */
+    BEAD_SETUP_ENTRY_VARIANCE, /* of that position [um^2] */
+    BEAD_SETUP_FIRST, /* the position of the table's first point [um] */
+    BEAD_SETUP_SPACING, /* of the table's points [um] */
+    BEAD_SETUP_WIDTH, /* the area under the table [um] */
     BEAD_SETUP_COUNT
 };
 
 enum {
-    BEAD_IN_DT,
-    BEAD_IN_IMPEDANCE,
+    BEAD_IN_DT, /* since the last sample [s] */
+    BEAD_IN_IMPEDANCE, /* between the electrodes [Ohm] */
     BEAD_IN_COUNT
 };
 
 enum {
-    BEAD_OUT_STATUS,
-    BEAD_OUT_PASSAGE,
-    BEAD_OUT_POSITION,
-    BEAD_OUT_VELOCITY,
-    BEAD_OUT_POSITION_VARIANCE,
-    BEAD_OUT_SIZE,
-    BEAD_OUT_FLOW,
-    BEAD_OUT_BASELINE,
-    BEAD_OUT_SIGNAL,
+    BEAD_OUT_STATUS, /* the index of one of the chain's statuses */
+    BEAD_OUT_PASSAGE, /* the number of this passage, from 1 */
+    BEAD_OUT_POSITION, /* of the bead [um] */
+    BEAD_OUT_VELOCITY, /* of the bead [um/s] */
+    BEAD_OUT_POSITION_VARIANCE, /* of the bead [um^2] */
+    BEAD_OUT_SIZE, /* the height of this bead's pulse [peaks] */
+    BEAD_OUT_FLOW, /* the usual speed of recent beads [um/s] */
+    BEAD_OUT_BASELINE, /* the impedance with no bead [Ohm] */
+    BEAD_OUT_SIGNAL, /* as the detector smooths it [peaks] */
     BEAD_OUT_COUNT
 };
 
 enum {
-    BEAD_IS_CLEAR,
-    BEAD_IS_ENTERING,
-    BEAD_IS_OK,
-    BEAD_IS_DOUBLE,
-    BEAD_IS_STUCK,
-    BEAD_IS_MISFIT,
-    BEAD_IS_IMPURITY,
-    BEAD_IS_CUT,
+    BEAD_IS_CLEAR, /* there is no bead */
+    BEAD_IS_ENTERING, /* the pulse is not yet as high as a bead's */
+    BEAD_IS_OK, /* one bead is followed */
+    BEAD_IS_DOUBLE, /* the pulse is too large for one bead */
+    BEAD_IS_STUCK, /* the pulse does not end */
+    BEAD_IS_MISFIT, /* the pulse does not follow the calibrated curve */
+    BEAD_IS_IMPURITY, /* the pulse was too small or too quick for a bead */
+    BEAD_IS_CUT, /* a gap in the samples ended the passage */
     BEAD_IS_COUNT
 };
 
 enum {
-    PROJECTION_SETUP_PIXELS,
-    PROJECTION_SETUP_REFERENCES,
-    PROJECTION_SETUP_RANKS,
+    PROJECTION_SETUP_PIXELS, /* in a spectrum */
+    PROJECTION_SETUP_REFERENCES, /* the number of reference spectra */
+    PROJECTION_SETUP_RANKS, /* the size of their basis; 0 for the single projection */
     PROJECTION_SETUP_COUNT
 };
 
 enum {
-    PROJECTION_OUT_STATUS,
-    PROJECTION_OUT_POSITION,
-    PROJECTION_OUT_SCORE,
+    PROJECTION_OUT_STATUS, /* the index of one of the chain's statuses */
+    PROJECTION_OUT_POSITION, /* of the resonance [as the references' positions] */
+    PROJECTION_OUT_SCORE, /* the projection on the best reference [as the pixels] */
     PROJECTION_OUT_COUNT
 };
 
 enum {
-    PROJECTION_IS_OK,
-    PROJECTION_IS_OUTSIDE,
+    PROJECTION_IS_OK, /* the resonance lies between the references */
+    PROJECTION_IS_OUTSIDE, /* the first or the last reference fits best */
     PROJECTION_IS_COUNT
 };
 
 enum {
-    KFP_SETUP_RATIO,
+    KFP_SETUP_RATIO, /* the process noise over the reading's, Q / R */
     KFP_SETUP_COUNT
 };
 
 enum {
-    KFP_IN_READING,
+    KFP_IN_READING, /* the sensor's response [any] */
     KFP_IN_COUNT
 };
 
 enum {
-    KFP_OUT_STATUS,
-    KFP_OUT_RESPONSE,
-    KFP_OUT_VARIANCE,
+    KFP_OUT_STATUS, /* the index of one of the chain's statuses */
+    KFP_OUT_RESPONSE, /* the filtered reading [as the reading] */
+    KFP_OUT_VARIANCE, /* of the response [as the reading, squared] */
     KFP_OUT_COUNT
 };
 
 enum {
-    KFP_IS_OK,
-    KFP_IS_HELD,
-    KFP_IS_STEP,
-    KFP_IS_MISSING,
+    KFP_IS_OK, /* the reading was taken in */
+    KFP_IS_HELD, /* the reading is far off, and was left out */
+    KFP_IS_STEP, /* several were far off, so the filter started afresh */
+    KFP_IS_MISSING, /* there was no reading */
     KFP_IS_COUNT
 };
 
 enum {
-    EKFP_SETUP_RATIO,
-    EKFP_SETUP_SLOWEST,
-    EKFP_SETUP_LOG_RATIO,
-    EKFP_SETUP_DRIFTS,
-    EKFP_SETUP_DIRECTION,
-    EKFP_SETUP_THRESHOLD,
+    EKFP_SETUP_RATIO, /* the least process noise over the reading's, Q / R */
+    EKFP_SETUP_SLOWEST, /* the lowest rate of the ladder [1/s] */
+    EKFP_SETUP_LOG_RATIO, /* the logarithm of each rate over the one before */
+    EKFP_SETUP_DRIFTS, /* 1 to fit the baseline's drift, or 0 */
+    EKFP_SETUP_DIRECTION, /* 1 if binding raises the response, or -1 */
+    EKFP_SETUP_THRESHOLD, /* the F statistic beyond which a curve beats the blank */
     EKFP_SETUP_COUNT
 };
 
 enum {
-    EKFP_IN_TIME,
-    EKFP_IN_READING,
+    EKFP_IN_TIME, /* since the injection [s] */
+    EKFP_IN_READING, /* the sensor's response [any] */
     EKFP_IN_COUNT
 };
 
 enum {
-    EKFP_OUT_STATUS,
-    EKFP_OUT_RESPONSE,
-    EKFP_OUT_VARIANCE,
-    EKFP_OUT_RATE,
-    EKFP_OUT_AMPLITUDE,
+    EKFP_OUT_STATUS, /* the index of one of the chain's statuses */
+    EKFP_OUT_RESPONSE, /* the filtered reading [as the reading] */
+    EKFP_OUT_VARIANCE, /* of the response [as the reading, squared] */
+    EKFP_OUT_RATE, /* of the fitted curve [1/s] */
+    EKFP_OUT_AMPLITUDE, /* of the fitted curve [as the reading] */
     EKFP_OUT_COUNT
 };
 
 enum {
-    EKFP_IS_BLANK,
-    EKFP_IS_BINDING,
+    EKFP_IS_BLANK, /* no curve beats the blank */
+    EKFP_IS_BINDING, /* a curve does */
     EKFP_IS_COUNT
 };
 
 enum {
-    POT_SETUP_Q1,
-    POT_SETUP_Q2,
-    POT_SETUP_Q3,
-    POT_SETUP_EMF,
-    POT_SETUP_LEAST_CURRENT,
-    POT_SETUP_EFFECT,
-    POT_SETUP_RECOVERY,
-    POT_SETUP_MOVE_SAMPLES,
-    POT_SETUP_LONGEST_GAP,
-    POT_SETUP_SETTLED,
-    POT_SETUP_FINEST,
+    POT_SETUP_Q1, /* the resistance's process noise over the reading's */
+    POT_SETUP_Q2, /* the slope's, likewise [1/sample^2] */
+    POT_SETUP_Q3, /* the curvature's, likewise [1/sample^4] */
+    POT_SETUP_EMF, /* the back EMF [V] */
+    POT_SETUP_LEAST_CURRENT, /* below which the pot is off [MA] */
+    POT_SETUP_EFFECT, /* the voltage above which there is an anode effect [V] */
+    POT_SETUP_RECOVERY, /* the rest after an effect or an outage [samples] */
+    POT_SETUP_MOVE_SAMPLES, /* the length of an anode move [samples] */
+    POT_SETUP_LONGEST_GAP, /* beyond which the filter starts afresh [samples] */
+    POT_SETUP_SETTLED, /* the settled slope's greatest variance over the reading's [1/sample^2] */
+    POT_SETUP_FINEST, /* the least variance that a reading is given [uOhm^2] */
     POT_SETUP_COUNT
 };
 
 enum {
-    POT_IN_SAMPLES,
-    POT_IN_VOLTAGE,
-    POT_IN_CURRENT,
-    POT_IN_MOVED,
+    POT_IN_SAMPLES, /* since the last row [samples] */
+    POT_IN_VOLTAGE, /* across the pot [V] */
+    POT_IN_CURRENT, /* of the line [MA] */
+    POT_IN_MOVED, /* above 0 if the anode is known to have moved */
     POT_IN_COUNT
 };
 
 enum {
-    POT_OUT_STATUS,
-    POT_OUT_RESISTANCE,
-    POT_OUT_SLOPE,
-    POT_OUT_CURVATURE,
-    POT_OUT_SLOPE_VARIANCE,
+    POT_OUT_STATUS, /* the index of one of the chain's statuses */
+    POT_OUT_RESISTANCE, /* of the pot [uOhm] */
+    POT_OUT_SLOPE, /* of the resistance [uOhm/sample] */
+    POT_OUT_CURVATURE, /* of the resistance [uOhm/sample^2] */
+    POT_OUT_SLOPE_VARIANCE, /* 0 until the noise is known [(uOhm/sample)^2] */
     POT_OUT_COUNT
 };
 
 enum {
-    POT_IS_OK,
-    POT_IS_SETTLING,
-    POT_IS_GAP,
-    POT_IS_OFF,
-    POT_IS_EFFECT,
-    POT_IS_MOVE,
-    POT_IS_SPIKE,
+    POT_IS_OK, /* the reading was taken in */
+    POT_IS_SETTLING, /* the slope is not yet sure */
+    POT_IS_GAP, /* a reading is missing */
+    POT_IS_OFF, /* the current or the voltage is too low, or lately was */
+    POT_IS_EFFECT, /* there is an anode effect, or lately was */
+    POT_IS_MOVE, /* the anode is moving */
+    POT_IS_SPIKE, /* the reading is far off, and was left out */
     POT_IS_COUNT
 };
 
 enum {
-    GRIPPER_SETUP_JAW,
-    GRIPPER_SETUP_GAP,
-    GRIPPER_SETUP_COSINE,
-    GRIPPER_SETUP_TIME_SCALE,
-    GRIPPER_SETUP_LEAK,
-    GRIPPER_SETUP_RATE,
-    GRIPPER_SETUP_BIAS,
+    GRIPPER_SETUP_JAW, /* the length of a jaw [m] */
+    GRIPPER_SETUP_GAP, /* between the tips at rest [m] */
+    GRIPPER_SETUP_COSINE, /* of the left jaw's angle at rest */
+    GRIPPER_SETUP_TIME_SCALE, /* by which the differentiator's taps multiply a rate [s] */
+    GRIPPER_SETUP_LEAK, /* one less the forgetting factor [1/sample] */
+    GRIPPER_SETUP_RATE, /* the normalised gradient's step; 0 for RLS */
+    GRIPPER_SETUP_BIAS, /* added to the regressors' power by the gradient [m^4] */
     GRIPPER_SETUP_COUNT
 };
 
 enum {
-    GRIPPER_IN_THETA2,
-    GRIPPER_IN_THETA4,
-    GRIPPER_IN_TAU2,
-    GRIPPER_IN_TAU4,
-    GRIPPER_IN_APART,
+    GRIPPER_IN_THETA2, /* the left jaw's angle from rest [rad] */
+    GRIPPER_IN_THETA4, /* the right jaw's angle from rest [rad] */
+    GRIPPER_IN_TAU2, /* the torque on the left jaw [N m] */
+    GRIPPER_IN_TAU4, /* the torque on the right jaw [N m] */
+    GRIPPER_IN_APART, /* theta2 - theta4 [rad] */
     GRIPPER_IN_COUNT
 };
 
 enum {
-    GRIPPER_OUT_STATUS,
-    GRIPPER_OUT_K,
-    GRIPPER_OUT_R,
-    GRIPPER_OUT_MISFIT,
+    GRIPPER_OUT_STATUS, /* the index of one of the chain's statuses */
+    GRIPPER_OUT_K, /* the sample's stiffness [N/m] */
+    GRIPPER_OUT_R, /* the sample's damping [N s/m] */
+    GRIPPER_OUT_MISFIT, /* the sum of squared residuals, over samples and jaws [(N m)^2] */
     GRIPPER_OUT_COUNT
 };
 
 enum {
-    GRIPPER_IS_OK,
-    GRIPPER_IS_FILLING,
-    GRIPPER_IS_IDLE,
-    GRIPPER_IS_OVERFLOW,
+    GRIPPER_IS_OK, /* the estimate is up to date */
+    GRIPPER_IS_FILLING, /* too few samples have come since the start or a gap */
+    GRIPPER_IS_IDLE, /* forgetting is paused for lack of motion */
+    GRIPPER_IS_OVERFLOW, /* a value could not be held */
     GRIPPER_IS_COUNT
 };
 

@@ -4,42 +4,108 @@
 #define KIN_UNROLLED
 #include "kin_math_fixed.h"
 #include "kin_ekf.h"
+#include "kin_math_wide.h"
 
 /* The states in the order of the factors. */
 static const uint8_t ORDER[] = {0, 1};
 
+static const ekf_place PLACES[] = {
+    {0, EKF_MOVING, 2, 0},
+    {0, EKF_MOVING, 2, 1},
+};
+
 /* Checks what a step has left behind. */
 static uint32_t review(epidemic_filter *filter, uint32_t health) {
     health |= ud_tidy(2, filter->factors);
-    if (state_outside(&filter->states[EPIDEMIC_STATE_LOG_RATE], INT64_C(-7036874417766400) /* -100 */,
-                      INT64_C(7036874417766400) /* 100 */)) {
+    if (state_strays(&filter->states[EPIDEMIC_STATE_LOG_RATE], kin_raw(-1677721600, -24 /* -100 */),
+                     kin_raw(1677721600, -24 /* 100 */))) {
         health |= KIN_OUT_OF_RANGE;
     }
-    if (state_is_coarse(&filter->states[EPIDEMIC_STATE_LOG_RATE], filter->factors[0 + UD_AT(0, 0)])) {
-        health |= KIN_IMPRECISE;
-    }
-    if (state_outside(&filter->states[EPIDEMIC_STATE_TREND], INT64_C(-7036874417766400) /* -100 */,
-                      INT64_C(7036874417766400) /* 100 */)) {
+    if (state_strays(&filter->states[EPIDEMIC_STATE_TREND], kin_raw(-1677721600, -24 /* -100 */),
+                     kin_raw(1677721600, -24 /* 100 */))) {
         health |= KIN_OUT_OF_RANGE;
-    }
-    if (state_is_coarse(&filter->states[EPIDEMIC_STATE_TREND], filter->factors[0 + UD_AT(1, 1)])) {
-        health |= KIN_IMPRECISE;
     }
     filter->overflow |= (uint8_t)(health & KIN_OVERFLOW);
     return health | filter->overflow;
 }
 
+/* Sets one state, and makes it independent of the others. */
+static uint32_t assign(epidemic_filter *filter, int state, kin_num value, kin_num variance) {
+    kin_num scratch[3];
+    ekf_detach(filter->factors, &PLACES[state], variance, scratch);
+    if (num_is_missing(value)) {
+        return 0;
+    }
+    return ekf_assign(&filter->states[state], &PLACES[state], value);
+}
+
+/* The constants and the prior. */
+static uint32_t begin(epidemic_filter *filter, const kin_num *settings, const kin_wide *wide_settings) {
+    uint32_t health = 0;
+    (void)settings, (void)wide_settings;
+    if (num_is_missing(settings[EPIDEMIC_SETTING_Q_RATE]) ||
+        ekf_outside(settings[EPIDEMIC_SETTING_Q_RATE], NUM_ZERO,
+                    kin_raw(1677721600, -24 /* 100 */))) {
+        health |= KIN_OUT_OF_RANGE;
+    }
+    if (num_is_missing(settings[EPIDEMIC_SETTING_Q_TREND]) ||
+        ekf_outside(settings[EPIDEMIC_SETTING_Q_TREND], NUM_ZERO,
+                    kin_raw(1677721600, -24 /* 100 */))) {
+        health |= KIN_OUT_OF_RANGE;
+    }
+    if (num_is_missing(settings[EPIDEMIC_SETTING_FADE]) ||
+        ekf_outside(settings[EPIDEMIC_SETTING_FADE], NUM_ZERO,
+                    NUM_ONE)) {
+        health |= KIN_OUT_OF_RANGE;
+    }
+    const kin_wide fade_wide = wide_setting(wide_settings, settings, EPIDEMIC_SETTING_FADE, UINT64_C(0x3FEF0A3D70A3D70A /* 0.97 */));
+    const kin_wide t_1 = wide_add(UINT64_C(0xBFF0000000000000 /* -1.0 */), fade_wide);
+    const kin_wide t_2 = wide_add(UINT64_C(0x3FF0000000000000 /* 1.0 */), t_1);
+    const kin_num t_3 = wide_round(t_2);
+    const kin_wide fade_wide_4 = wide_setting(wide_settings, settings, EPIDEMIC_SETTING_FADE, UINT64_C(0x3FEF0A3D70A3D70A /* 0.97 */));
+    filter->constants[0] = settings[EPIDEMIC_SETTING_FADE];
+    filter->constants[1] = settings[EPIDEMIC_SETTING_Q_RATE];
+    filter->constants[2] = settings[EPIDEMIC_SETTING_Q_TREND];
+    filter->constants[3] = t_3;
+    kin_num states[2];
+    states[0] = kin_raw(-1610612736, -29 /* -3 */);
+    states[1] = NUM_ZERO;
+    kin_num variances[2];
+    variances[0] = kin_raw(1207959552, -27 /* 9 */);
+    variances[1] = kin_raw(1374389534, -39 /* 0.0025 */);
+    filter->wide_constants[0] = fade_wide_4;
+    return health | epidemic_reset(filter, states, variances);
+}
+
 /* The dynamics. */
-static uint32_t advance(epidemic_filter *filter, const kin_num *inputs) {
+static uint32_t advance(epidemic_filter *filter, const kin_num *inputs, const kin_wide *wide_inputs) {
     const uint32_t dither = ud_next_dither(&filter->dither);
     kin_num scratch[4];
     uint32_t health = 0;
-    (void)inputs, (void)scratch, (void)dither;
+    (void)inputs, (void)wide_inputs;
+    (void)scratch, (void)dither;
     const kin_num trend = state_value(&filter->states[EPIDEMIC_STATE_TREND]);
-    const kin_num t_1 = num_madd(trend, filter->constants[0], num_neg(trend));
+    const int32_t t_1 = (-30) + num_size(filter->constants[1]);
+    const int32_t t_2 = (-24) + (2 + num_size(filter->constants[2]));
+    const int32_t t_3 = (2 * ((-29) + num_size(trend))) - kin_larger(t_1, t_2);
+    const int32_t t_4 = num_size(trend) + num_size(filter->constants[0]);
+    const int32_t t_5 = (-1) + t_4;
+    const int32_t t_6 = kin_larger(num_size(trend), t_5);
+    const int32_t t_7 = (2 * ((-29) + t_6)) - ((-30) + num_size(filter->constants[2]));
+    const int32_t excess = kin_larger(t_3, t_7);
+    const kin_num t_9 = num_madd(trend, filter->constants[0], num_neg(trend));
 
-    health |= state_add(&filter->states[EPIDEMIC_STATE_LOG_RATE], trend);
-    health |= state_add(&filter->states[EPIDEMIC_STATE_TREND], t_1);
+    /* With 53 bits, if rounding to 30 would show beside the noise. */
+    if (excess > 0) {
+        const kin_wide trend_wide = state_wide(&filter->states[EPIDEMIC_STATE_TREND]);
+        const kin_wide t_8 = wide_mul(trend_wide, filter->wide_constants[0]);
+        health |= state_move_wide(&filter->states[EPIDEMIC_STATE_LOG_RATE], trend_wide);
+        health |= state_move_wide(&filter->states[EPIDEMIC_STATE_TREND], wide_sub(t_8, trend_wide));
+        health |= wide_review(&filter->states[EPIDEMIC_STATE_TREND], t_6, ud_entry(2, filter->factors, 1, 1));
+    } else {
+        health |= state_move(&filter->states[EPIDEMIC_STATE_LOG_RATE], trend);
+        health |= state_move(&filter->states[EPIDEMIC_STATE_TREND], t_9);
+    }
     {
         kin_num transition[4];
         transition[0] = NUM_ONE;
@@ -54,35 +120,66 @@ static uint32_t advance(epidemic_filter *filter, const kin_num *inputs) {
 }
 
 /* The signals, all linearised about the predicted states. */
-static uint32_t correct(epidemic_filter *filter, const kin_num *inputs, const kin_num *signals) {
+static uint32_t correct(epidemic_filter *filter, const kin_num *inputs, const kin_num *signals, const kin_wide *wide_inputs, const kin_wide *wide_signals, int *leap) {
     const uint32_t dither = ud_next_dither(&filter->dither);
     kin_num scratch[4];
     uint32_t health = 0;
     kin_num f[2];
     kin_num correction[2];
     ekf_reading reading;
-    (void)inputs;
+    const int first = *leap;
+    *leap = -1;
+    (void)inputs, (void)signals, (void)wide_inputs, (void)wide_signals;
     correction[0] = NUM_ZERO;
     correction[1] = NUM_ZERO;
-    const kin_num log_rate = state_value(&filter->states[EPIDEMIC_STATE_LOG_RATE]);
-    const kin_num trend = state_value(&filter->states[EPIDEMIC_STATE_TREND]);
-    const kin_num t_2 = num_madd(kin_raw(-1610612736, -29 /* -3 */), trend, log_rate);
 
-    if (!num_is_missing(signals[EPIDEMIC_SIGNAL_Z])) {
-        static const kin_num h[2] = {
-            {1073741824, -30}, /* 1 */
-            {-1610612736, -29}, /* -3 */
-        };
-        ud_project(2, filter->factors, 0, h, f);
-        reading.value = signals[EPIDEMIC_SIGNAL_Z];
-        reading.residual = num_sub(signals[EPIDEMIC_SIGNAL_Z], t_2);
-        reading.variance = inputs[EPIDEMIC_INPUT_VARIANCE];
-        reading.gate2 = NUM_ZERO;
-        health |= ekf_update(2, filter->factors, 0, f, &reading, dither,
-                             &filter->doubts[EPIDEMIC_SIGNAL_Z], correction + 0, scratch);
+    if (num_is_missing(signals[EPIDEMIC_SIGNAL_Z]) || first > 0 || *leap >= 0) {
+        /* Nothing to take in. */
+    } else {
+        const kin_num trend = state_value(&filter->states[EPIDEMIC_STATE_TREND]);
+        const kin_num log_rate = state_value(&filter->states[EPIDEMIC_STATE_LOG_RATE]);
+        const kin_num t_2 = num_madd(kin_raw(-1610612736, -29 /* -3 */), trend, log_rate);
+        const int32_t t_3 = (-1) + (2 + num_size(trend));
+        const int32_t t_4 = kin_larger(num_size(log_rate), t_3);
+        const int32_t t_5 = (-32) + num_size(inputs[EPIDEMIC_INPUT_VARIANCE]);
+        const int32_t excess = (2 * ((-29) + t_4)) - t_5;
+        const kin_num t_7 = num_absent(inputs[EPIDEMIC_INPUT_VARIANCE]);
+        if (num_is_positive(num_select(t_7, NUM_ONE, NUM_ZERO))) {
+            health |= KIN_REJECTED | KIN_OUT_OF_RANGE;
+        } else {
+            if (excess > 0) {
+                const kin_wide log_rate_wide = state_wide(&filter->states[EPIDEMIC_STATE_LOG_RATE]);
+                const kin_wide trend_wide = state_wide(&filter->states[EPIDEMIC_STATE_TREND]);
+                const kin_wide t_6 = wide_mul(UINT64_C(0xC008000000000000 /* -3.0 */), trend_wide);
+                reading.residual = wide_round(wide_sub(wide_reading(wide_signals, signals, EPIDEMIC_SIGNAL_Z, inputs[EPIDEMIC_INPUT_VARIANCE]), wide_add(log_rate_wide, t_6)));
+                reading.value = wide_like(wide_signals, signals[EPIDEMIC_SIGNAL_Z], reading.residual, t_4);
+            } else {
+                reading.value = NUM_ZERO;
+                reading.residual = num_sub(signals[EPIDEMIC_SIGNAL_Z], t_2);
+            }
+            reading.variance = inputs[EPIDEMIC_INPUT_VARIANCE];
+            reading.gate2 = NUM_ZERO;
+            uint32_t found;
+            static const kin_num h[2] = {
+                {1073741824, -30}, /* 1 */
+                {-1610612736, -29}, /* -3 */
+            };
+            ud_project(2, filter->factors, 0, h, f);
+            if (first < 0 && ekf_leap(2, filter->factors, 0, f, &reading, correction + 0, scratch)) {
+                *leap = 0;
+                found = 0;
+            } else {
+                found = ekf_update(2, filter->factors, 0, f, &reading, dither,
+                    &filter->doubts[EPIDEMIC_SIGNAL_Z], correction + 0, scratch);
+                if ((found & KIN_REJECTED) == 0) {
+                    found |= ekf_blunted(2, filter->factors, 0, f, reading.variance, scratch);
+                }
+            }
+            health |= found;
+        }
     }
-    health |= state_add(&filter->states[EPIDEMIC_STATE_LOG_RATE], correction[0]);
-    health |= state_add(&filter->states[EPIDEMIC_STATE_TREND], correction[1]);
+    health |= state_move(&filter->states[EPIDEMIC_STATE_LOG_RATE], correction[0]);
+    health |= state_move(&filter->states[EPIDEMIC_STATE_TREND], correction[1]);
     return health;
 }
 
@@ -93,34 +190,7 @@ void epidemic_defaults(kin_fixed *settings) {
 }
 
 uint32_t epidemic_init(epidemic_filter *filter, const kin_fixed *settings) {
-    uint32_t health = 0;
-    if (num_is_missing(settings[EPIDEMIC_SETTING_Q_RATE]) ||
-        num_less(settings[EPIDEMIC_SETTING_Q_RATE], NUM_ZERO) ||
-        num_less(kin_raw(1677721600, -24 /* 100 */), settings[EPIDEMIC_SETTING_Q_RATE])) {
-        health |= KIN_OUT_OF_RANGE;
-    }
-    if (num_is_missing(settings[EPIDEMIC_SETTING_Q_TREND]) ||
-        num_less(settings[EPIDEMIC_SETTING_Q_TREND], NUM_ZERO) ||
-        num_less(kin_raw(1677721600, -24 /* 100 */), settings[EPIDEMIC_SETTING_Q_TREND])) {
-        health |= KIN_OUT_OF_RANGE;
-    }
-    if (num_is_missing(settings[EPIDEMIC_SETTING_FADE]) ||
-        num_less(settings[EPIDEMIC_SETTING_FADE], NUM_ZERO) ||
-        num_less(NUM_ONE, settings[EPIDEMIC_SETTING_FADE])) {
-        health |= KIN_OUT_OF_RANGE;
-    }
-    const kin_num t_0 = num_add(kin_raw(-1073741824, -30 /* -1 */), settings[EPIDEMIC_SETTING_FADE]);
-    filter->constants[0] = settings[EPIDEMIC_SETTING_FADE];
-    filter->constants[1] = settings[EPIDEMIC_SETTING_Q_RATE];
-    filter->constants[2] = settings[EPIDEMIC_SETTING_Q_TREND];
-    filter->constants[3] = num_add(NUM_ONE, t_0);
-    kin_num states[2];
-    states[0] = kin_raw(-1610612736, -29 /* -3 */);
-    states[1] = NUM_ZERO;
-    kin_num variances[2];
-    variances[0] = kin_raw(1207959552, -27 /* 9 */);
-    variances[1] = kin_raw(1374389534, -39 /* 0.0025 */);
-    return health | epidemic_reset(filter, states, variances);
+    return begin(filter, settings, 0);
 }
 
 uint32_t epidemic_reset(epidemic_filter *filter, const kin_fixed *states, const kin_fixed *variances) {
@@ -129,47 +199,69 @@ uint32_t epidemic_reset(epidemic_filter *filter, const kin_fixed *states, const 
     filter->overflow = 0;
     filter->doubts[0] = 0;
     ud_clear(2, filter->factors);
-    state_clear(&filter->states[EPIDEMIC_STATE_LOG_RATE], -46);
-    health |= state_add(&filter->states[EPIDEMIC_STATE_LOG_RATE], states[EPIDEMIC_STATE_LOG_RATE]);
+    state_clear(&filter->states[EPIDEMIC_STATE_LOG_RATE], 0);
+    health |= state_move(&filter->states[EPIDEMIC_STATE_LOG_RATE], states[EPIDEMIC_STATE_LOG_RATE]);
     health |= ud_start(filter->factors, 0, variances[EPIDEMIC_STATE_LOG_RATE]);
-    state_clear(&filter->states[EPIDEMIC_STATE_TREND], -46);
-    health |= state_add(&filter->states[EPIDEMIC_STATE_TREND], states[EPIDEMIC_STATE_TREND]);
+    state_clear(&filter->states[EPIDEMIC_STATE_TREND], 0);
+    health |= state_move(&filter->states[EPIDEMIC_STATE_TREND], states[EPIDEMIC_STATE_TREND]);
     health |= ud_start(filter->factors, 1, variances[EPIDEMIC_STATE_TREND]);
     return review(filter, health);
 }
 
 uint32_t epidemic_predict(epidemic_filter *filter, const kin_fixed *inputs) {
     uint32_t health = 0;
-    if (num_is_missing(inputs[EPIDEMIC_INPUT_VARIANCE]) ||
-        num_less(inputs[EPIDEMIC_INPUT_VARIANCE], NUM_ZERO) ||
-        num_less(kin_raw(2048000000, -11 /* 1000000 */), inputs[EPIDEMIC_INPUT_VARIANCE])) {
+    if (!num_is_missing(inputs[EPIDEMIC_INPUT_VARIANCE]) &&
+        ekf_outside(inputs[EPIDEMIC_INPUT_VARIANCE], NUM_ZERO,
+                    kin_raw(2048000000, -11 /* 1000000 */))) {
         health |= KIN_OUT_OF_RANGE;
     }
-    health |= advance(filter, inputs);
+    health |= advance(filter, inputs, 0);
     return review(filter, health);
 }
 
 uint32_t epidemic_update(epidemic_filter *filter, const kin_fixed *inputs, const kin_fixed *signals) {
     uint32_t health = 0;
-    if (num_is_missing(inputs[EPIDEMIC_INPUT_VARIANCE]) ||
-        num_less(inputs[EPIDEMIC_INPUT_VARIANCE], NUM_ZERO) ||
-        num_less(kin_raw(2048000000, -11 /* 1000000 */), inputs[EPIDEMIC_INPUT_VARIANCE])) {
+    if (!num_is_missing(inputs[EPIDEMIC_INPUT_VARIANCE]) &&
+        ekf_outside(inputs[EPIDEMIC_INPUT_VARIANCE], NUM_ZERO,
+                    kin_raw(2048000000, -11 /* 1000000 */))) {
         health |= KIN_OUT_OF_RANGE;
     }
-    health |= correct(filter, inputs, signals);
+    int leap = -1;
+    do {
+        health |= correct(filter, inputs, signals, 0, 0, &leap);
+    } while (leap >= 0);
     return review(filter, health);
 }
 
 uint32_t epidemic_step(epidemic_filter *filter, const kin_fixed *inputs, const kin_fixed *signals) {
     uint32_t health = 0;
-    if (num_is_missing(inputs[EPIDEMIC_INPUT_VARIANCE]) ||
-        num_less(inputs[EPIDEMIC_INPUT_VARIANCE], NUM_ZERO) ||
-        num_less(kin_raw(2048000000, -11 /* 1000000 */), inputs[EPIDEMIC_INPUT_VARIANCE])) {
+    if (!num_is_missing(inputs[EPIDEMIC_INPUT_VARIANCE]) &&
+        ekf_outside(inputs[EPIDEMIC_INPUT_VARIANCE], NUM_ZERO,
+                    kin_raw(2048000000, -11 /* 1000000 */))) {
         health |= KIN_OUT_OF_RANGE;
     }
-    health |= advance(filter, inputs);
-    health |= correct(filter, inputs, signals);
+    health |= advance(filter, inputs, 0);
+    int leap = -1;
+    do {
+        health |= correct(filter, inputs, signals, 0, 0, &leap);
+    } while (leap >= 0);
     return review(filter, health);
+}
+
+uint32_t epidemic_set(epidemic_filter *filter, int state, kin_fixed value, kin_fixed variance) {
+    if (state < 0 || state >= 2 || num_is_positive(num_neg(variance))) {
+        return KIN_REJECTED;
+    }
+    return review(filter, assign(filter, state, value, variance));
+}
+
+uint32_t epidemic_free(epidemic_filter *filter, int state, kin_fixed variance) {
+    kin_num scratch[2];
+    if (state < 0 || state >= 2 || num_is_missing(variance) || num_less(variance, NUM_ZERO)) {
+        return KIN_REJECTED;
+    }
+    ekf_free(filter->factors, &PLACES[state], variance, scratch);
+    return review(filter, 0);
 }
 
 void epidemic_states(const epidemic_filter *filter, kin_fixed *states) {
@@ -188,4 +280,83 @@ void epidemic_covariance(const epidemic_filter *filter, kin_fixed *matrix) {
         matrix[i] = NUM_ZERO;
     }
     ud_scatter(2, filter->factors, ORDER + 0, 2, matrix);
+}
+
+uint32_t epidemic_init_wide(epidemic_filter *filter, const kin_wide *wide_settings) {
+    kin_num settings[3];
+    wide_round_all(3, wide_settings, settings);
+    return begin(filter, settings, wide_settings);
+}
+
+uint32_t epidemic_step_wide(epidemic_filter *filter, const kin_wide *wide_inputs,
+    const kin_wide *wide_signals) {
+    kin_num inputs[1];
+    wide_round_all(1, wide_inputs, inputs);
+    kin_num signals[1];
+    wide_round_all(1, wide_signals, signals);
+    uint32_t health = 0;
+    if (!num_is_missing(inputs[EPIDEMIC_INPUT_VARIANCE]) &&
+        ekf_outside(inputs[EPIDEMIC_INPUT_VARIANCE], NUM_ZERO,
+                    kin_raw(2048000000, -11 /* 1000000 */))) {
+        health |= KIN_OUT_OF_RANGE;
+    }
+    health |= advance(filter, inputs, wide_inputs);
+    int leap = -1;
+    do {
+        health |= correct(filter, inputs, signals, wide_inputs, wide_signals, &leap);
+    } while (leap >= 0);
+    return review(filter, health);
+}
+
+uint32_t epidemic_set_wide(epidemic_filter *filter, int state, kin_wide value, kin_wide variance) {
+    if (state < 0 || state >= 2 || wide_round(variance).mantissa < 0) {
+        return KIN_REJECTED;
+    }
+    uint32_t health = assign(filter, state, wide_round(value), wide_round(variance));
+    if (!num_is_missing(wide_round(value))) {
+        health |= state_add(&filter->states[state], wide_remainder(value));
+    }
+    return review(filter, health);
+}
+
+void epidemic_states_wide(const epidemic_filter *filter, kin_wide *states) {
+    for (int i = 0; i < 2; i++) {
+        states[i] = state_wide(&filter->states[i]);
+    }
+}
+
+void epidemic_defaults_f32(float *settings) {
+    kin_num numbers[3];
+    epidemic_defaults(numbers);
+    kin_to_floats(3, numbers, settings);
+}
+
+uint32_t epidemic_init_f32(epidemic_filter *filter, const float *float_settings) {
+    kin_num settings[3];
+    kin_from_floats(3, float_settings, settings);
+    kin_num usual[3];
+    epidemic_defaults(usual);
+    kin_keep_defaults(3, usual, settings);
+    return epidemic_init(filter, settings);
+}
+
+uint32_t epidemic_step_f32(epidemic_filter *filter, const float *float_inputs,
+    const float *float_signals) {
+    kin_num inputs[1];
+    kin_from_floats(1, float_inputs, inputs);
+    kin_num signals[1];
+    kin_from_floats(1, float_signals, signals);
+    return epidemic_step(filter, inputs, signals);
+}
+
+void epidemic_states_f32(const epidemic_filter *filter, float *states) {
+    kin_num numbers[2];
+    epidemic_states(filter, numbers);
+    kin_to_floats(2, numbers, states);
+}
+
+void epidemic_variances_f32(const epidemic_filter *filter, float *variances) {
+    kin_num numbers[2];
+    epidemic_variances(filter, numbers);
+    kin_to_floats(2, numbers, variances);
 }

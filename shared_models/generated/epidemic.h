@@ -15,8 +15,8 @@ extern "C" {
 #ifndef KINEST_EPIDEMIC_INDICES
 #define KINEST_EPIDEMIC_INDICES
 enum {
-    EPIDEMIC_STATE_LOG_RATE, /* from -100 to 100, Q46 in fixed point */
-    EPIDEMIC_STATE_TREND, /* 1/day, from -100 to 100, Q46 in fixed point */
+    EPIDEMIC_STATE_LOG_RATE, /* from -100 to 100 */
+    EPIDEMIC_STATE_TREND, /* 1/day, from -100 to 100 */
     EPIDEMIC_STATES
 };
 
@@ -37,44 +37,72 @@ enum {
     EPIDEMIC_SETTINGS
 };
 
-enum { EPIDEMIC_NOISES = 2 };
+enum {
+    EPIDEMIC_NOISES = 2,
+    EPIDEMIC_ROTATIONS = 0,
+    EPIDEMIC_USES_WIDE = 1 /* whether it has a use for over 30 bits */
+};
 #endif
 
 typedef struct {
     kin_fixed_state states[EPIDEMIC_STATES];
     kin_fixed factors[3]; /* the covariance, as U D U' */
-    kin_fixed constants[4]; /* worked out from the settings */
+    kin_fixed constants[4]; /* from the settings */
+    kin_wide wide_constants[1];
     uint32_t dither;
-    uint8_t doubts[EPIDEMIC_SIGNALS];
+    uint8_t doubts[1];
     uint8_t overflow;
 } epidemic_filter;
 
 /* Fills in every setting's default. */
-void epidemic_defaults(kin_fixed *settings);
+KIN_API void epidemic_defaults(kin_fixed *settings);
 
 /* Starts from the model's prior. */
-uint32_t epidemic_init(epidemic_filter *filter, const kin_fixed *settings);
+KIN_API uint32_t epidemic_init(epidemic_filter *filter, const kin_fixed *settings);
 
 /* Starts again, after init, from these states and variances. */
-uint32_t epidemic_reset(epidemic_filter *filter, const kin_fixed *states, const kin_fixed *variances);
+KIN_API uint32_t epidemic_reset(epidemic_filter *filter, const kin_fixed *states, const kin_fixed *variances);
 
 /* Moves one step on. */
-uint32_t epidemic_predict(epidemic_filter *filter, const kin_fixed *inputs);
+KIN_API uint32_t epidemic_predict(epidemic_filter *filter, const kin_fixed *inputs);
 
 /* Takes in the signals, one at a time; a missing one skips only itself. */
-uint32_t epidemic_update(epidemic_filter *filter, const kin_fixed *inputs, const kin_fixed *signals);
+KIN_API uint32_t epidemic_update(epidemic_filter *filter, const kin_fixed *inputs, const kin_fixed *signals);
 
 /* Predicts, then updates. */
-uint32_t epidemic_step(epidemic_filter *filter, const kin_fixed *inputs, const kin_fixed *signals);
+KIN_API uint32_t epidemic_step(epidemic_filter *filter, const kin_fixed *inputs, const kin_fixed *signals);
+
+/* Sets one state, independent of the others, whose covariance stays as it is. A missing
+ * value or variance keeps the one that the state has. */
+KIN_API uint32_t epidemic_set(epidemic_filter *filter, int state, kin_fixed value, kin_fixed variance);
+
+/* Adds to one state's variance, as after a jump of unknown size. All else stays as it is. */
+KIN_API uint32_t epidemic_free(epidemic_filter *filter, int state, kin_fixed variance);
 
 /* The estimate. */
-void epidemic_states(const epidemic_filter *filter, kin_fixed *states);
+KIN_API void epidemic_states(const epidemic_filter *filter, kin_fixed *states);
 
 /* Each state's variance. */
-void epidemic_variances(const epidemic_filter *filter, kin_fixed *variances);
+KIN_API void epidemic_variances(const epidemic_filter *filter, kin_fixed *variances);
 
 /* The covariance, row by row. */
-void epidemic_covariance(const epidemic_filter *filter, kin_fixed *matrix);
+KIN_API void epidemic_covariance(const epidemic_filter *filter, kin_fixed *matrix);
+
+/* Those that end in _wide take and give 53 bits, for values such as map coordinates. */
+KIN_API uint32_t epidemic_init_wide(epidemic_filter *filter, const kin_wide *wide_settings);
+KIN_API uint32_t epidemic_step_wide(epidemic_filter *filter, const kin_wide *wide_inputs,
+    const kin_wide *wide_signals);
+KIN_API uint32_t epidemic_set_wide(epidemic_filter *filter, int state, kin_wide value, kin_wide variance);
+KIN_API void epidemic_states_wide(const epidemic_filter *filter, kin_wide *states);
+
+/* Those that end in _f32 take and give plain floats, and NAN is a missing reading. They
+ * need no FPU and no library. */
+KIN_API void epidemic_defaults_f32(float *settings);
+KIN_API uint32_t epidemic_init_f32(epidemic_filter *filter, const float *float_settings);
+KIN_API uint32_t epidemic_step_f32(epidemic_filter *filter, const float *float_inputs,
+    const float *float_signals);
+KIN_API void epidemic_states_f32(const epidemic_filter *filter, float *states);
+KIN_API void epidemic_variances_f32(const epidemic_filter *filter, float *variances);
 
 #ifdef __cplusplus
 }

@@ -8,6 +8,11 @@
 /* The states in the order of the factors. */
 static const uint8_t ORDER[] = {0, 1};
 
+static const ekf_place PLACES[] = {
+    {0, EKF_MOVING, 2, 0},
+    {0, EKF_MOVING, 2, 1},
+};
+
 /* Checks what a step has left behind. */
 static uint32_t review(epidemic_float_filter *filter, uint32_t health) {
     health |= ud_tidy(2, filter->factors);
@@ -15,97 +20,41 @@ static uint32_t review(epidemic_float_filter *filter, uint32_t health) {
                       (kin_num)100.0)) {
         health |= KIN_OUT_OF_RANGE;
     }
-    if (state_is_coarse(&filter->states[EPIDEMIC_STATE_LOG_RATE], filter->factors[0 + UD_AT(0, 0)])) {
-        health |= KIN_IMPRECISE;
-    }
     if (state_outside(&filter->states[EPIDEMIC_STATE_TREND], (kin_num)-100.0,
                       (kin_num)100.0)) {
         health |= KIN_OUT_OF_RANGE;
-    }
-    if (state_is_coarse(&filter->states[EPIDEMIC_STATE_TREND], filter->factors[0 + UD_AT(1, 1)])) {
-        health |= KIN_IMPRECISE;
     }
     filter->overflow |= (uint8_t)(health & KIN_OVERFLOW);
     return health | filter->overflow;
 }
 
-/* The dynamics. */
-static uint32_t advance(epidemic_float_filter *filter, const kin_num *inputs) {
-    const uint32_t dither = ud_next_dither(&filter->dither);
-    kin_num scratch[4];
-    uint32_t health = 0;
-    (void)inputs, (void)scratch, (void)dither;
-    const kin_num trend = state_value(&filter->states[EPIDEMIC_STATE_TREND]);
-    const kin_num t_1 = num_madd(trend, filter->constants[0], num_neg(trend));
-
-    health |= state_add(&filter->states[EPIDEMIC_STATE_LOG_RATE], trend);
-    health |= state_add(&filter->states[EPIDEMIC_STATE_TREND], t_1);
-    {
-        kin_num transition[4];
-        transition[0] = NUM_ONE;
-        transition[1] = NUM_ONE;
-        transition[2] = NUM_ZERO;
-        transition[3] = filter->constants[3];
-        ud_transform(2, 2, filter->factors, transition, scratch);
+/* Sets one state, and makes it independent of the others. */
+static uint32_t assign(epidemic_float_filter *filter, int state, kin_num value, kin_num variance) {
+    kin_num scratch[3];
+    ekf_detach(filter->factors, &PLACES[state], variance, scratch);
+    if (num_is_missing(value)) {
+        return 0;
     }
-    ud_add_diagonal(filter->factors, 0, filter->constants[1], dither, scratch);
-    ud_add_diagonal(filter->factors, 1, filter->constants[2], dither, scratch);
-    return health;
+    return ekf_assign(&filter->states[state], &PLACES[state], value);
 }
 
-/* The signals, all linearised about the predicted states. */
-static uint32_t correct(epidemic_float_filter *filter, const kin_num *inputs, const kin_num *signals) {
-    const uint32_t dither = ud_next_dither(&filter->dither);
-    kin_num scratch[4];
+/* The constants and the prior. */
+static uint32_t begin(epidemic_float_filter *filter, const kin_num *settings) {
     uint32_t health = 0;
-    kin_num f[2];
-    kin_num correction[2];
-    ekf_reading reading;
-    (void)inputs;
-    correction[0] = NUM_ZERO;
-    correction[1] = NUM_ZERO;
-    const kin_num log_rate = state_value(&filter->states[EPIDEMIC_STATE_LOG_RATE]);
-    const kin_num trend = state_value(&filter->states[EPIDEMIC_STATE_TREND]);
-
-    if (!num_is_missing(signals[EPIDEMIC_SIGNAL_Z])) {
-        static const kin_num h[2] = {
-            (kin_num)1.0, /* 1 */
-            (kin_num)-3.0, /* -3 */
-        };
-        ud_project(2, filter->factors, 0, h, f);
-        reading.value = signals[EPIDEMIC_SIGNAL_Z];
-        reading.residual = num_sub(signals[EPIDEMIC_SIGNAL_Z], num_madd((kin_num)-3.0, trend, log_rate));
-        reading.variance = inputs[EPIDEMIC_INPUT_VARIANCE];
-        reading.gate2 = NUM_ZERO;
-        health |= ekf_update(2, filter->factors, 0, f, &reading, dither,
-                             &filter->doubts[EPIDEMIC_SIGNAL_Z], correction + 0, scratch);
-    }
-    health |= state_add(&filter->states[EPIDEMIC_STATE_LOG_RATE], correction[0]);
-    health |= state_add(&filter->states[EPIDEMIC_STATE_TREND], correction[1]);
-    return health;
-}
-
-void epidemic_float_defaults(kin_float *settings) {
-    settings[EPIDEMIC_SETTING_Q_RATE] = (kin_num)0.01;
-    settings[EPIDEMIC_SETTING_Q_TREND] = (kin_num)0.0001;
-    settings[EPIDEMIC_SETTING_FADE] = (kin_num)0.97;
-}
-
-uint32_t epidemic_float_init(epidemic_float_filter *filter, const kin_float *settings) {
-    uint32_t health = 0;
+    (void)settings;
     if (num_is_missing(settings[EPIDEMIC_SETTING_Q_RATE]) ||
-        num_less(settings[EPIDEMIC_SETTING_Q_RATE], NUM_ZERO) ||
-        num_less((kin_num)100.0, settings[EPIDEMIC_SETTING_Q_RATE])) {
+        ekf_outside(settings[EPIDEMIC_SETTING_Q_RATE], NUM_ZERO,
+                    (kin_num)100.0)) {
         health |= KIN_OUT_OF_RANGE;
     }
     if (num_is_missing(settings[EPIDEMIC_SETTING_Q_TREND]) ||
-        num_less(settings[EPIDEMIC_SETTING_Q_TREND], NUM_ZERO) ||
-        num_less((kin_num)100.0, settings[EPIDEMIC_SETTING_Q_TREND])) {
+        ekf_outside(settings[EPIDEMIC_SETTING_Q_TREND], NUM_ZERO,
+                    (kin_num)100.0)) {
         health |= KIN_OUT_OF_RANGE;
     }
     if (num_is_missing(settings[EPIDEMIC_SETTING_FADE]) ||
-        num_less(settings[EPIDEMIC_SETTING_FADE], NUM_ZERO) ||
-        num_less(NUM_ONE, settings[EPIDEMIC_SETTING_FADE])) {
+        ekf_outside(settings[EPIDEMIC_SETTING_FADE], NUM_ZERO,
+                    NUM_ONE)) {
         health |= KIN_OUT_OF_RANGE;
     }
     const kin_num t_0 = num_add((kin_num)-1.0, settings[EPIDEMIC_SETTING_FADE]);
@@ -122,26 +71,112 @@ uint32_t epidemic_float_init(epidemic_float_filter *filter, const kin_float *set
     return health | epidemic_float_reset(filter, states, variances);
 }
 
+/* The dynamics. */
+static uint32_t advance(epidemic_float_filter *filter, const kin_num *inputs) {
+    const uint32_t dither = ud_next_dither(&filter->dither);
+    kin_num scratch[4];
+    uint32_t health = 0;
+    (void)inputs;
+    (void)scratch, (void)dither;
+    const kin_num trend = state_value(&filter->states[EPIDEMIC_STATE_TREND]);
+    const kin_num t_1 = num_madd(trend, filter->constants[0], num_neg(trend));
+
+    health |= state_move(&filter->states[EPIDEMIC_STATE_LOG_RATE], trend);
+    health |= state_move(&filter->states[EPIDEMIC_STATE_TREND], t_1);
+    {
+        kin_num transition[4];
+        transition[0] = NUM_ONE;
+        transition[1] = NUM_ONE;
+        transition[2] = NUM_ZERO;
+        transition[3] = filter->constants[3];
+        ud_transform(2, 2, filter->factors, transition, scratch);
+    }
+    ud_add_diagonal(filter->factors, 0, filter->constants[1], dither, scratch);
+    ud_add_diagonal(filter->factors, 1, filter->constants[2], dither, scratch);
+    return health;
+}
+
+/* The signals, all linearised about the predicted states. */
+static uint32_t correct(epidemic_float_filter *filter, const kin_num *inputs, const kin_num *signals, int *leap) {
+    const uint32_t dither = ud_next_dither(&filter->dither);
+    kin_num scratch[4];
+    uint32_t health = 0;
+    kin_num f[2];
+    kin_num correction[2];
+    ekf_reading reading;
+    const int first = *leap;
+    *leap = -1;
+    (void)inputs, (void)signals;
+    correction[0] = NUM_ZERO;
+    correction[1] = NUM_ZERO;
+
+    if (num_is_missing(signals[EPIDEMIC_SIGNAL_Z]) || first > 0 || *leap >= 0) {
+        /* Nothing to take in. */
+    } else {
+        const kin_num trend = state_value(&filter->states[EPIDEMIC_STATE_TREND]);
+        const kin_num log_rate = state_value(&filter->states[EPIDEMIC_STATE_LOG_RATE]);
+        const kin_num t_2 = num_absent(inputs[EPIDEMIC_INPUT_VARIANCE]);
+        if (num_is_positive(num_select(t_2, NUM_ONE, NUM_ZERO))) {
+            health |= KIN_REJECTED | KIN_OUT_OF_RANGE;
+        } else {
+            reading.value = signals[EPIDEMIC_SIGNAL_Z];
+            reading.residual = num_sub(signals[EPIDEMIC_SIGNAL_Z], num_madd((kin_num)-3.0, trend, log_rate));
+            reading.variance = inputs[EPIDEMIC_INPUT_VARIANCE];
+            reading.gate2 = NUM_ZERO;
+            uint32_t found;
+            static const kin_num h[2] = {
+                (kin_num)1.0, /* 1 */
+                (kin_num)-3.0, /* -3 */
+            };
+            ud_project(2, filter->factors, 0, h, f);
+            if (first < 0 && ekf_leap(2, filter->factors, 0, f, &reading, correction + 0, scratch)) {
+                *leap = 0;
+                found = 0;
+            } else {
+                found = ekf_update(2, filter->factors, 0, f, &reading, dither,
+                    &filter->doubts[EPIDEMIC_SIGNAL_Z], correction + 0, scratch);
+                if ((found & KIN_REJECTED) == 0) {
+                    found |= ekf_blunted(2, filter->factors, 0, f, reading.variance, scratch);
+                }
+            }
+            health |= found;
+        }
+    }
+    health |= state_move(&filter->states[EPIDEMIC_STATE_LOG_RATE], correction[0]);
+    health |= state_move(&filter->states[EPIDEMIC_STATE_TREND], correction[1]);
+    return health;
+}
+
+void epidemic_float_defaults(kin_float *settings) {
+    settings[EPIDEMIC_SETTING_Q_RATE] = (kin_num)0.01;
+    settings[EPIDEMIC_SETTING_Q_TREND] = (kin_num)0.0001;
+    settings[EPIDEMIC_SETTING_FADE] = (kin_num)0.97;
+}
+
+uint32_t epidemic_float_init(epidemic_float_filter *filter, const kin_float *settings) {
+    return begin(filter, settings);
+}
+
 uint32_t epidemic_float_reset(epidemic_float_filter *filter, const kin_float *states, const kin_float *variances) {
     uint32_t health = 0;
     filter->dither = 0;
     filter->overflow = 0;
     filter->doubts[0] = 0;
     ud_clear(2, filter->factors);
-    state_clear(&filter->states[EPIDEMIC_STATE_LOG_RATE], -46);
-    health |= state_add(&filter->states[EPIDEMIC_STATE_LOG_RATE], states[EPIDEMIC_STATE_LOG_RATE]);
+    state_clear(&filter->states[EPIDEMIC_STATE_LOG_RATE], 0);
+    health |= state_move(&filter->states[EPIDEMIC_STATE_LOG_RATE], states[EPIDEMIC_STATE_LOG_RATE]);
     health |= ud_start(filter->factors, 0, variances[EPIDEMIC_STATE_LOG_RATE]);
-    state_clear(&filter->states[EPIDEMIC_STATE_TREND], -46);
-    health |= state_add(&filter->states[EPIDEMIC_STATE_TREND], states[EPIDEMIC_STATE_TREND]);
+    state_clear(&filter->states[EPIDEMIC_STATE_TREND], 0);
+    health |= state_move(&filter->states[EPIDEMIC_STATE_TREND], states[EPIDEMIC_STATE_TREND]);
     health |= ud_start(filter->factors, 1, variances[EPIDEMIC_STATE_TREND]);
     return review(filter, health);
 }
 
 uint32_t epidemic_float_predict(epidemic_float_filter *filter, const kin_float *inputs) {
     uint32_t health = 0;
-    if (num_is_missing(inputs[EPIDEMIC_INPUT_VARIANCE]) ||
-        num_less(inputs[EPIDEMIC_INPUT_VARIANCE], NUM_ZERO) ||
-        num_less((kin_num)1000000.0, inputs[EPIDEMIC_INPUT_VARIANCE])) {
+    if (!num_is_missing(inputs[EPIDEMIC_INPUT_VARIANCE]) &&
+        ekf_outside(inputs[EPIDEMIC_INPUT_VARIANCE], NUM_ZERO,
+                    (kin_num)1000000.0)) {
         health |= KIN_OUT_OF_RANGE;
     }
     health |= advance(filter, inputs);
@@ -150,25 +185,47 @@ uint32_t epidemic_float_predict(epidemic_float_filter *filter, const kin_float *
 
 uint32_t epidemic_float_update(epidemic_float_filter *filter, const kin_float *inputs, const kin_float *signals) {
     uint32_t health = 0;
-    if (num_is_missing(inputs[EPIDEMIC_INPUT_VARIANCE]) ||
-        num_less(inputs[EPIDEMIC_INPUT_VARIANCE], NUM_ZERO) ||
-        num_less((kin_num)1000000.0, inputs[EPIDEMIC_INPUT_VARIANCE])) {
+    if (!num_is_missing(inputs[EPIDEMIC_INPUT_VARIANCE]) &&
+        ekf_outside(inputs[EPIDEMIC_INPUT_VARIANCE], NUM_ZERO,
+                    (kin_num)1000000.0)) {
         health |= KIN_OUT_OF_RANGE;
     }
-    health |= correct(filter, inputs, signals);
+    int leap = -1;
+    do {
+        health |= correct(filter, inputs, signals, &leap);
+    } while (leap >= 0);
     return review(filter, health);
 }
 
 uint32_t epidemic_float_step(epidemic_float_filter *filter, const kin_float *inputs, const kin_float *signals) {
     uint32_t health = 0;
-    if (num_is_missing(inputs[EPIDEMIC_INPUT_VARIANCE]) ||
-        num_less(inputs[EPIDEMIC_INPUT_VARIANCE], NUM_ZERO) ||
-        num_less((kin_num)1000000.0, inputs[EPIDEMIC_INPUT_VARIANCE])) {
+    if (!num_is_missing(inputs[EPIDEMIC_INPUT_VARIANCE]) &&
+        ekf_outside(inputs[EPIDEMIC_INPUT_VARIANCE], NUM_ZERO,
+                    (kin_num)1000000.0)) {
         health |= KIN_OUT_OF_RANGE;
     }
     health |= advance(filter, inputs);
-    health |= correct(filter, inputs, signals);
+    int leap = -1;
+    do {
+        health |= correct(filter, inputs, signals, &leap);
+    } while (leap >= 0);
     return review(filter, health);
+}
+
+uint32_t epidemic_float_set(epidemic_float_filter *filter, int state, kin_float value, kin_float variance) {
+    if (state < 0 || state >= 2 || num_is_positive(num_neg(variance))) {
+        return KIN_REJECTED;
+    }
+    return review(filter, assign(filter, state, value, variance));
+}
+
+uint32_t epidemic_float_free(epidemic_float_filter *filter, int state, kin_float variance) {
+    kin_num scratch[2];
+    if (state < 0 || state >= 2 || num_is_missing(variance) || num_less(variance, NUM_ZERO)) {
+        return KIN_REJECTED;
+    }
+    ekf_free(filter->factors, &PLACES[state], variance, scratch);
+    return review(filter, 0);
 }
 
 void epidemic_float_states(const epidemic_float_filter *filter, kin_float *states) {

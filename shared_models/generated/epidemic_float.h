@@ -15,8 +15,8 @@ extern "C" {
 #ifndef KINEST_EPIDEMIC_INDICES
 #define KINEST_EPIDEMIC_INDICES
 enum {
-    EPIDEMIC_STATE_LOG_RATE, /* from -100 to 100, Q46 in fixed point */
-    EPIDEMIC_STATE_TREND, /* 1/day, from -100 to 100, Q46 in fixed point */
+    EPIDEMIC_STATE_LOG_RATE, /* from -100 to 100 */
+    EPIDEMIC_STATE_TREND, /* 1/day, from -100 to 100 */
     EPIDEMIC_STATES
 };
 
@@ -37,48 +37,59 @@ enum {
     EPIDEMIC_SETTINGS
 };
 
-enum { EPIDEMIC_NOISES = 2 };
+enum {
+    EPIDEMIC_NOISES = 2,
+    EPIDEMIC_ROTATIONS = 0,
+    EPIDEMIC_USES_WIDE = 1 /* whether it has a use for over 30 bits */
+};
 #endif
 
 typedef struct {
     kin_float states[EPIDEMIC_STATES];
     kin_float factors[3]; /* the covariance, as U D U' */
-    kin_float constants[4]; /* worked out from the settings */
+    kin_float constants[4]; /* from the settings */
     uint32_t dither;
-    uint8_t doubts[EPIDEMIC_SIGNALS];
+    uint8_t doubts[1];
     uint8_t overflow;
 } epidemic_float_filter;
 
 /* Fills in every setting's default. */
-void epidemic_float_defaults(kin_float *settings);
+KIN_API void epidemic_float_defaults(kin_float *settings);
 
 /* Starts from the model's prior. */
-uint32_t epidemic_float_init(epidemic_float_filter *filter, const kin_float *settings);
+KIN_API uint32_t epidemic_float_init(epidemic_float_filter *filter, const kin_float *settings);
 
 /* Starts again, after init, from these states and variances. */
-uint32_t epidemic_float_reset(epidemic_float_filter *filter, const kin_float *states, const kin_float *variances);
+KIN_API uint32_t epidemic_float_reset(epidemic_float_filter *filter, const kin_float *states, const kin_float *variances);
 
 /* Moves one step on. */
-uint32_t epidemic_float_predict(epidemic_float_filter *filter, const kin_float *inputs);
+KIN_API uint32_t epidemic_float_predict(epidemic_float_filter *filter, const kin_float *inputs);
 
 /* Takes in the signals, one at a time; a missing one skips only itself. */
-uint32_t epidemic_float_update(epidemic_float_filter *filter, const kin_float *inputs, const kin_float *signals);
+KIN_API uint32_t epidemic_float_update(epidemic_float_filter *filter, const kin_float *inputs, const kin_float *signals);
 
 /* Predicts, then updates. */
-uint32_t epidemic_float_step(epidemic_float_filter *filter, const kin_float *inputs, const kin_float *signals);
+KIN_API uint32_t epidemic_float_step(epidemic_float_filter *filter, const kin_float *inputs, const kin_float *signals);
+
+/* Sets one state, independent of the others, whose covariance stays as it is. A missing
+ * value or variance keeps the one that the state has. */
+KIN_API uint32_t epidemic_float_set(epidemic_float_filter *filter, int state, kin_float value, kin_float variance);
+
+/* Adds to one state's variance, as after a jump of unknown size. All else stays as it is. */
+KIN_API uint32_t epidemic_float_free(epidemic_float_filter *filter, int state, kin_float variance);
 
 /* The estimate. */
-void epidemic_float_states(const epidemic_float_filter *filter, kin_float *states);
+KIN_API void epidemic_float_states(const epidemic_float_filter *filter, kin_float *states);
 
 /* Each state's variance. */
-void epidemic_float_variances(const epidemic_float_filter *filter, kin_float *variances);
+KIN_API void epidemic_float_variances(const epidemic_float_filter *filter, kin_float *variances);
 
 /* The covariance, row by row. */
-void epidemic_float_covariance(const epidemic_float_filter *filter, kin_float *matrix);
+KIN_API void epidemic_float_covariance(const epidemic_float_filter *filter, kin_float *matrix);
 
 /* For smoothers. Per state: a row of the covariance's square root, a row of the next
  * prediction's Jacobian, and the effect of one sigma of each noise. */
-void epidemic_float_linearise(const epidemic_float_filter *filter, const kin_float *inputs, kin_float *rows);
+KIN_API void epidemic_float_linearise(const epidemic_float_filter *filter, const kin_float *inputs, kin_float *rows);
 
 #ifdef __cplusplus
 }

@@ -3,545 +3,1645 @@
 
 #include "kin_math_fixed.h"
 #include "kin_ekf.h"
+#include "kin_math_wide.h"
 #include "kin_compact.h"
 
 /* The states in the order of the factors. */
 static const uint8_t ORDER[] = {0, 1, 2, 3, 4, 5};
 
+static const ekf_place PLACES[] = {
+    {0, -52, 6, 0},
+    {0, -52, 6, 1},
+    {0, EKF_MOVING, 6, 2},
+    {0, EKF_MOVING, 6, 3},
+    {0, -43, 6, 4},
+    {0, -52, 6, 5},
+};
+
 /* Checks what a step has left behind. */
 static uint32_t review(gripper_filter *filter, uint32_t health) {
     health |= ud_tidy(6, filter->factors);
+    if (state_is_coarse(&filter->states[GRIPPER_STATE_THETA2], filter->factors[0 + UD_AT(0, 0)])) {
+        health |= ekf_coarse(&filter->states[GRIPPER_STATE_THETA2], 6, filter->factors, 0);
+    }
+    if (state_is_coarse(&filter->states[GRIPPER_STATE_THETA4], filter->factors[0 + UD_AT(1, 1)])) {
+        health |= ekf_coarse(&filter->states[GRIPPER_STATE_THETA4], 6, filter->factors, 1);
+    }
+    if (state_is_coarse(&filter->states[GRIPPER_STATE_K], filter->factors[0 + UD_AT(4, 4)])) {
+        health |= ekf_coarse(&filter->states[GRIPPER_STATE_K], 6, filter->factors, 4);
+    }
+    if (state_is_coarse(&filter->states[GRIPPER_STATE_R], filter->factors[0 + UD_AT(5, 5)])) {
+        health |= ekf_coarse(&filter->states[GRIPPER_STATE_R], 6, filter->factors, 5);
+    }
     if (state_outside(&filter->states[GRIPPER_STATE_THETA2], INT64_C(-4503599627370496) /* -1 */,
                       INT64_C(4503599627370496) /* 1 */)) {
         health |= KIN_OUT_OF_RANGE;
-    }
-    if (state_is_coarse(&filter->states[GRIPPER_STATE_THETA2], filter->factors[0 + UD_AT(0, 0)])) {
-        health |= KIN_IMPRECISE;
     }
     if (state_outside(&filter->states[GRIPPER_STATE_THETA4], INT64_C(-4503599627370496) /* -1 */,
                       INT64_C(4503599627370496) /* 1 */)) {
         health |= KIN_OUT_OF_RANGE;
     }
-    if (state_is_coarse(&filter->states[GRIPPER_STATE_THETA4], filter->factors[0 + UD_AT(1, 1)])) {
-        health |= KIN_IMPRECISE;
-    }
-    if (state_outside(&filter->states[GRIPPER_STATE_OMEGA2], INT64_C(-6871947673600000) /* -100000 */,
-                      INT64_C(6871947673600000) /* 100000 */)) {
+    if (state_strays(&filter->states[GRIPPER_STATE_OMEGA2], kin_raw(-1638400000, -14 /* -100000 */),
+                     kin_raw(1638400000, -14 /* 100000 */))) {
         health |= KIN_OUT_OF_RANGE;
     }
-    if (state_is_coarse(&filter->states[GRIPPER_STATE_OMEGA2], filter->factors[0 + UD_AT(2, 2)])) {
-        health |= KIN_IMPRECISE;
-    }
-    if (state_outside(&filter->states[GRIPPER_STATE_OMEGA4], INT64_C(-6871947673600000) /* -100000 */,
-                      INT64_C(6871947673600000) /* 100000 */)) {
+    if (state_strays(&filter->states[GRIPPER_STATE_OMEGA4], kin_raw(-1638400000, -14 /* -100000 */),
+                     kin_raw(1638400000, -14 /* 100000 */))) {
         health |= KIN_OUT_OF_RANGE;
-    }
-    if (state_is_coarse(&filter->states[GRIPPER_STATE_OMEGA4], filter->factors[0 + UD_AT(3, 3)])) {
-        health |= KIN_IMPRECISE;
     }
     if (state_outside(&filter->states[GRIPPER_STATE_K], INT64_C(-8796093022208000) /* -1000 */,
                       INT64_C(8796093022208000) /* 1000 */)) {
         health |= KIN_OUT_OF_RANGE;
     }
-    if (state_is_coarse(&filter->states[GRIPPER_STATE_K], filter->factors[0 + UD_AT(4, 4)])) {
-        health |= KIN_IMPRECISE;
-    }
     if (state_outside(&filter->states[GRIPPER_STATE_R], INT64_C(-4503599627370496) /* -1 */,
                       INT64_C(4503599627370496) /* 1 */)) {
         health |= KIN_OUT_OF_RANGE;
-    }
-    if (state_is_coarse(&filter->states[GRIPPER_STATE_R], filter->factors[0 + UD_AT(5, 5)])) {
-        health |= KIN_IMPRECISE;
     }
     filter->overflow |= (uint8_t)(health & KIN_OVERFLOW);
     return health | filter->overflow;
 }
 
+/* Sets one state, and makes it independent of the others. */
+static uint32_t assign(gripper_filter *filter, int state, kin_num value, kin_num variance) {
+    kin_num scratch[6];
+    ekf_detach(filter->factors, &PLACES[state], variance, scratch);
+    if (num_is_missing(value)) {
+        return 0;
+    }
+    return ekf_assign(&filter->states[state], &PLACES[state], value);
+}
+
+/* The constants and the prior. */
+static uint32_t begin(gripper_filter *filter, const kin_num *settings, const kin_wide *wide_settings) {
+    uint32_t health = 0;
+    (void)settings, (void)wide_settings;
+    if (num_is_missing(settings[GRIPPER_SETTING_HINGES_M]) ||
+        ekf_outside(settings[GRIPPER_SETTING_HINGES_M], kin_raw(1231734498, -51 /* 5.47e-07 */),
+                    kin_raw(1174673556, -31 /* 0.547 */))) {
+        health |= KIN_OUT_OF_RANGE;
+    }
+    if (num_is_missing(settings[GRIPPER_SETTING_JAW_M]) ||
+        ekf_outside(settings[GRIPPER_SETTING_JAW_M], kin_raw(1684346260, -50 /* 1.496e-06 */),
+                    kin_raw(1606317768, -30 /* 1.496 */))) {
+        health |= KIN_OUT_OF_RANGE;
+    }
+    if (num_is_missing(settings[GRIPPER_SETTING_GAP_M]) ||
+        ekf_outside(settings[GRIPPER_SETTING_GAP_M], kin_raw(1351079888, -53 /* 1.5e-07 */),
+                    kin_raw(1288490188, -33 /* 0.15 */))) {
+        health |= KIN_OUT_OF_RANGE;
+    }
+    if (num_is_missing(settings[GRIPPER_SETTING_INERTIA]) ||
+        ekf_outside(settings[GRIPPER_SETTING_INERTIA], kin_raw(1934281312, -87 /* 1.25e-17 */),
+                    kin_raw(1844674408, -67 /* 1.25e-11 */))) {
+        health |= KIN_OUT_OF_RANGE;
+    }
+    if (num_is_missing(settings[GRIPPER_SETTING_HINGE_STIFFNESS]) ||
+        ekf_outside(settings[GRIPPER_SETTING_HINGE_STIFFNESS], kin_raw(1383505806, -62 /* 3e-10 */),
+                    kin_raw(1319413954, -42 /* 0.0003 */))) {
+        health |= KIN_OUT_OF_RANGE;
+    }
+    if (num_is_missing(settings[GRIPPER_SETTING_HINGE_DAMPING]) ||
+        ekf_outside(settings[GRIPPER_SETTING_HINGE_DAMPING], kin_raw(1499068016, -80 /* 1.24e-15 */),
+                    kin_raw(1429622666, -60 /* 1.24e-09 */))) {
+        health |= KIN_OUT_OF_RANGE;
+    }
+    if (num_is_missing(settings[GRIPPER_SETTING_ANGLE_NOISE]) ||
+        ekf_outside(settings[GRIPPER_SETTING_ANGLE_NOISE], NUM_ZERO,
+                    NUM_ONE)) {
+        health |= KIN_OUT_OF_RANGE;
+    }
+    if (num_is_missing(settings[GRIPPER_SETTING_RATE_NOISE]) ||
+        ekf_outside(settings[GRIPPER_SETTING_RATE_NOISE], NUM_ZERO,
+                    kin_raw(2048000000, -11 /* 1000000 */))) {
+        health |= KIN_OUT_OF_RANGE;
+    }
+    if (num_is_missing(settings[GRIPPER_SETTING_KICK]) ||
+        ekf_outside(settings[GRIPPER_SETTING_KICK], NUM_ZERO,
+                    kin_raw(2048000000, -11 /* 1000000 */))) {
+        health |= KIN_OUT_OF_RANGE;
+    }
+    if (num_is_missing(settings[GRIPPER_SETTING_Q_K]) ||
+        ekf_outside(settings[GRIPPER_SETTING_Q_K], NUM_ZERO,
+                    kin_raw(1953125000, 9 /* 1e+12 */))) {
+        health |= KIN_OUT_OF_RANGE;
+    }
+    if (num_is_missing(settings[GRIPPER_SETTING_Q_R]) ||
+        ekf_outside(settings[GRIPPER_SETTING_Q_R], NUM_ZERO,
+                    kin_raw(1953125000, 9 /* 1e+12 */))) {
+        health |= KIN_OUT_OF_RANGE;
+    }
+    if (num_is_missing(settings[GRIPPER_SETTING_KNOWN]) ||
+        ekf_outside(settings[GRIPPER_SETTING_KNOWN], NUM_ZERO,
+                    kin_raw(1953125000, 9 /* 1e+12 */))) {
+        health |= KIN_OUT_OF_RANGE;
+    }
+    if (num_is_missing(settings[GRIPPER_SETTING_THETA4_VARIANCE_RATIO]) ||
+        ekf_outside(settings[GRIPPER_SETTING_THETA4_VARIANCE_RATIO], NUM_ZERO,
+                    kin_raw(2048000000, -11 /* 1000000 */))) {
+        health |= KIN_OUT_OF_RANGE;
+    }
+    const kin_num t_0 = num_recip(settings[GRIPPER_SETTING_JAW_M]);
+    const kin_wide hinges_m_wide = wide_setting(wide_settings, settings, GRIPPER_SETTING_HINGES_M, UINT64_C(0x3F41EC918E325D4A /* 0.000547 */));
+    const kin_wide gap_m_wide = wide_setting(wide_settings, settings, GRIPPER_SETTING_GAP_M, UINT64_C(0x3F23A92A30553261 /* 0.00015 */));
+    const kin_wide reach = wide_sub(hinges_m_wide, gap_m_wide);
+    const kin_num t_4 = wide_round(reach);
+    const kin_wide gap_m_wide_5 = wide_setting(wide_settings, settings, GRIPPER_SETTING_GAP_M, UINT64_C(0x3F23A92A30553261 /* 0.00015 */));
+    const kin_wide hinges_m_wide_6 = wide_setting(wide_settings, settings, GRIPPER_SETTING_HINGES_M, UINT64_C(0x3F41EC918E325D4A /* 0.000547 */));
+    const kin_wide reach_7 = wide_sub(hinges_m_wide_6, gap_m_wide_5);
+    const kin_wide hinges = wide_add(gap_m_wide_5, reach_7);
+    const kin_num t_9 = wide_round(hinges);
+    const kin_wide jaw_m_wide = wide_setting(wide_settings, settings, GRIPPER_SETTING_JAW_M, UINT64_C(0x3F5882ADC4C9C90C /* 0.001496 */));
+    const kin_wide t_11 = wide_recip(jaw_m_wide);
+    const kin_wide hinges_m_wide_12 = wide_setting(wide_settings, settings, GRIPPER_SETTING_HINGES_M, UINT64_C(0x3F41EC918E325D4A /* 0.000547 */));
+    const kin_wide gap_m_wide_13 = wide_setting(wide_settings, settings, GRIPPER_SETTING_GAP_M, UINT64_C(0x3F23A92A30553261 /* 0.00015 */));
+    const kin_wide reach_14 = wide_sub(hinges_m_wide_12, gap_m_wide_13);
+    const kin_wide t_15 = wide_mul(wide_mul(t_11, t_11), wide_mul(reach_14, reach_14));
+    const kin_wide t_16 = wide_mul(UINT64_C(0xBFD0000000000000 /* -0.25 */), t_15);
+    const kin_wide t_17 = wide_add(UINT64_C(0x3FF0000000000000 /* 1.0 */), t_16);
+    const kin_wide t_18 = wide_max(t_17, UINT64_C(0x3EB0C6F7A0B5ED8D /* 1e-06 */));
+    const kin_num t_19 = wide_round(wide_mul(jaw_m_wide, wide_sqrt(t_18)));
+    const kin_wide jaw_m_wide_20 = wide_setting(wide_settings, settings, GRIPPER_SETTING_JAW_M, UINT64_C(0x3F5882ADC4C9C90C /* 0.001496 */));
+    const kin_wide t_21 = wide_recip(jaw_m_wide_20);
+    const kin_wide hinges_m_wide_22 = wide_setting(wide_settings, settings, GRIPPER_SETTING_HINGES_M, UINT64_C(0x3F41EC918E325D4A /* 0.000547 */));
+    const kin_wide gap_m_wide_23 = wide_setting(wide_settings, settings, GRIPPER_SETTING_GAP_M, UINT64_C(0x3F23A92A30553261 /* 0.00015 */));
+    const kin_wide reach_24 = wide_sub(hinges_m_wide_22, gap_m_wide_23);
+    const kin_wide t_25 = wide_mul(wide_mul(t_21, t_21), wide_mul(reach_24, reach_24));
+    const kin_wide t_26 = wide_mul(UINT64_C(0xBFD0000000000000 /* -0.25 */), t_25);
+    const kin_wide t_27 = wide_add(UINT64_C(0x3FF0000000000000 /* 1.0 */), t_26);
+    const kin_wide t_28 = wide_max(t_27, UINT64_C(0x3EB0C6F7A0B5ED8D /* 1e-06 */));
+    const kin_wide height = wide_mul(UINT64_C(0x4000000000000000 /* 2.0 */), wide_mul(jaw_m_wide_20, wide_sqrt(t_28)));
+    const kin_num t_30 = wide_round(height);
+    const kin_num t_31 = num_mul(settings[GRIPPER_SETTING_GAP_M], settings[GRIPPER_SETTING_GAP_M]);
+    const kin_num t_32 = num_neg(settings[GRIPPER_SETTING_HINGE_STIFFNESS]);
+    const kin_num t_33 = num_neg(settings[GRIPPER_SETTING_HINGE_DAMPING]);
+    const kin_num t_34 = num_mul(settings[GRIPPER_SETTING_ANGLE_NOISE], settings[GRIPPER_SETTING_ANGLE_NOISE]);
+    const kin_num t_35 = num_mul(t_34, settings[GRIPPER_SETTING_THETA4_VARIANCE_RATIO]);
+    const kin_num t_36 = num_mul(settings[GRIPPER_SETTING_RATE_NOISE], settings[GRIPPER_SETTING_RATE_NOISE]);
+    const kin_num t_37 = num_shift(settings[GRIPPER_SETTING_HINGE_DAMPING], -1);
+    const kin_num t_38 = num_shift(settings[GRIPPER_SETTING_HINGE_STIFFNESS], -2);
+    const kin_wide gap_m_wide_39 = wide_setting(wide_settings, settings, GRIPPER_SETTING_GAP_M, UINT64_C(0x3F23A92A30553261 /* 0.00015 */));
+    const kin_wide hinges_m_wide_40 = wide_setting(wide_settings, settings, GRIPPER_SETTING_HINGES_M, UINT64_C(0x3F41EC918E325D4A /* 0.000547 */));
+    const kin_wide reach_41 = wide_sub(hinges_m_wide_40, gap_m_wide_39);
+    const kin_wide hinges_42 = wide_add(gap_m_wide_39, reach_41);
+    const kin_wide t_43 = wide_mul(UINT64_C(0x4000000000000000 /* 2.0 */), hinges_42);
+    const kin_num t_44 = wide_round(t_43);
+    const kin_wide hinges_m_wide_45 = wide_setting(wide_settings, settings, GRIPPER_SETTING_HINGES_M, UINT64_C(0x3F41EC918E325D4A /* 0.000547 */));
+    const kin_wide gap_m_wide_46 = wide_setting(wide_settings, settings, GRIPPER_SETTING_GAP_M, UINT64_C(0x3F23A92A30553261 /* 0.00015 */));
+    const kin_wide reach_47 = wide_sub(hinges_m_wide_45, gap_m_wide_46);
+    const kin_wide t_48 = wide_mul(UINT64_C(0x4000000000000000 /* 2.0 */), reach_47);
+    const kin_num t_49 = wide_round(t_48);
+    const kin_wide jaw_m_wide_50 = wide_setting(wide_settings, settings, GRIPPER_SETTING_JAW_M, UINT64_C(0x3F5882ADC4C9C90C /* 0.001496 */));
+    const kin_wide t_51 = wide_recip(jaw_m_wide_50);
+    const kin_wide hinges_m_wide_52 = wide_setting(wide_settings, settings, GRIPPER_SETTING_HINGES_M, UINT64_C(0x3F41EC918E325D4A /* 0.000547 */));
+    const kin_wide gap_m_wide_53 = wide_setting(wide_settings, settings, GRIPPER_SETTING_GAP_M, UINT64_C(0x3F23A92A30553261 /* 0.00015 */));
+    const kin_wide reach_54 = wide_sub(hinges_m_wide_52, gap_m_wide_53);
+    const kin_wide t_55 = wide_mul(wide_mul(t_51, t_51), wide_mul(reach_54, reach_54));
+    const kin_wide t_56 = wide_mul(UINT64_C(0xBFD0000000000000 /* -0.25 */), t_55);
+    const kin_wide t_57 = wide_add(UINT64_C(0x3FF0000000000000 /* 1.0 */), t_56);
+    const kin_wide t_58 = wide_max(t_57, UINT64_C(0x3EB0C6F7A0B5ED8D /* 1e-06 */));
+    const kin_wide t_59 = wide_mul(UINT64_C(0x4010000000000000 /* 4.0 */), wide_mul(jaw_m_wide_50, wide_sqrt(t_58)));
+    const kin_num t_60 = wide_round(t_59);
+    const kin_wide hinges_m_wide_61 = wide_setting(wide_settings, settings, GRIPPER_SETTING_HINGES_M, UINT64_C(0x3F41EC918E325D4A /* 0.000547 */));
+    const kin_wide gap_m_wide_62 = wide_setting(wide_settings, settings, GRIPPER_SETTING_GAP_M, UINT64_C(0x3F23A92A30553261 /* 0.00015 */));
+    const kin_wide reach_63 = wide_sub(hinges_m_wide_61, gap_m_wide_62);
+    const kin_wide t_64 = wide_mul(UINT64_C(0x3FE0000000000000 /* 0.5 */), reach_63);
+    const kin_num t_65 = wide_round(t_64);
+    const kin_num t_66 = num_shift(settings[GRIPPER_SETTING_JAW_M], 1);
+    const kin_wide hinges_m_wide_67 = wide_setting(wide_settings, settings, GRIPPER_SETTING_HINGES_M, UINT64_C(0x3F41EC918E325D4A /* 0.000547 */));
+    const kin_wide gap_m_wide_68 = wide_setting(wide_settings, settings, GRIPPER_SETTING_GAP_M, UINT64_C(0x3F23A92A30553261 /* 0.00015 */));
+    const kin_wide reach_69 = wide_sub(hinges_m_wide_67, gap_m_wide_68);
+    const kin_wide t_70 = wide_mul(UINT64_C(0xBFE0000000000000 /* -0.5 */), reach_69);
+    const kin_num t_71 = wide_round(t_70);
+    const kin_num t_72 = num_shift(settings[GRIPPER_SETTING_HINGE_STIFFNESS], -1);
+    const kin_wide inertia_wide = wide_setting(wide_settings, settings, GRIPPER_SETTING_INERTIA, UINT64_C(0x3D0C25C268497682 /* 1.25e-14 */));
+    const kin_wide hinge_damping_wide = wide_setting(wide_settings, settings, GRIPPER_SETTING_HINGE_DAMPING, UINT64_C(0x3D75D076AA6C223E /* 1.24e-12 */));
+    const kin_wide hinge_stiffness_wide = wide_setting(wide_settings, settings, GRIPPER_SETTING_HINGE_STIFFNESS, UINT64_C(0x3E9421F5F40D8376 /* 3e-07 */));
+    const kin_wide jaw_m_wide_76 = wide_setting(wide_settings, settings, GRIPPER_SETTING_JAW_M, UINT64_C(0x3F5882ADC4C9C90C /* 0.001496 */));
+    const kin_wide t_77 = wide_recip(jaw_m_wide_76);
+    const kin_wide gap_m_wide_78 = wide_setting(wide_settings, settings, GRIPPER_SETTING_GAP_M, UINT64_C(0x3F23A92A30553261 /* 0.00015 */));
+    const kin_wide hinges_m_wide_79 = wide_setting(wide_settings, settings, GRIPPER_SETTING_HINGES_M, UINT64_C(0x3F41EC918E325D4A /* 0.000547 */));
+    const kin_wide reach_80 = wide_sub(hinges_m_wide_79, gap_m_wide_78);
+    const kin_wide hinges_81 = wide_add(gap_m_wide_78, reach_80);
+    const kin_wide t_82 = wide_mul(wide_mul(t_77, t_77), wide_mul(reach_80, reach_80));
+    const kin_wide t_83 = wide_mul(UINT64_C(0xBFD0000000000000 /* -0.25 */), t_82);
+    const kin_wide t_84 = wide_add(UINT64_C(0x3FF0000000000000 /* 1.0 */), t_83);
+    const kin_wide t_85 = wide_max(t_84, UINT64_C(0x3EB0C6F7A0B5ED8D /* 1e-06 */));
+    const kin_wide t_86 = wide_mul(jaw_m_wide_76, wide_sqrt(t_85));
+    const kin_wide height_87 = wide_mul(UINT64_C(0x4000000000000000 /* 2.0 */), t_86);
+    const kin_wide t_88 = wide_mul(UINT64_C(0x3FE0000000000000 /* 0.5 */), hinge_damping_wide);
+    const kin_wide t_89 = wide_mul(UINT64_C(0x3FD0000000000000 /* 0.25 */), hinge_stiffness_wide);
+    const kin_wide t_90 = wide_mul(UINT64_C(0x4000000000000000 /* 2.0 */), hinges_81);
+    const kin_wide t_91 = wide_mul(UINT64_C(0x4000000000000000 /* 2.0 */), reach_80);
+    const kin_wide t_92 = wide_mul(UINT64_C(0x4010000000000000 /* 4.0 */), t_86);
+    const kin_wide t_93 = wide_mul(UINT64_C(0x3FE0000000000000 /* 0.5 */), t_77);
+    const kin_wide t_94 = wide_mul(UINT64_C(0x3FE0000000000000 /* 0.5 */), reach_80);
+    const kin_wide t_95 = wide_mul(UINT64_C(0x4000000000000000 /* 2.0 */), jaw_m_wide_76);
+    const kin_wide t_96 = wide_mul(UINT64_C(0xBFE0000000000000 /* -0.5 */), reach_80);
+    const kin_wide t_97 = wide_mul(UINT64_C(0x3FE0000000000000 /* 0.5 */), hinge_stiffness_wide);
+    filter->constants[0] = settings[GRIPPER_SETTING_INERTIA];
+    filter->constants[1] = settings[GRIPPER_SETTING_HINGE_DAMPING];
+    filter->constants[2] = settings[GRIPPER_SETTING_HINGE_STIFFNESS];
+    filter->constants[3] = settings[GRIPPER_SETTING_JAW_M];
+    filter->constants[4] = t_0;
+    filter->constants[5] = settings[GRIPPER_SETTING_GAP_M];
+    filter->constants[6] = t_4;
+    filter->constants[7] = t_9;
+    filter->constants[8] = t_19;
+    filter->constants[9] = t_30;
+    filter->constants[10] = t_31;
+    filter->constants[11] = settings[GRIPPER_SETTING_KICK];
+    filter->constants[12] = settings[GRIPPER_SETTING_Q_K];
+    filter->constants[13] = settings[GRIPPER_SETTING_Q_R];
+    filter->constants[14] = t_32;
+    filter->constants[15] = t_33;
+    filter->constants[16] = t_34;
+    filter->constants[17] = t_35;
+    filter->constants[18] = t_36;
+    filter->constants[19] = settings[GRIPPER_SETTING_KNOWN];
+    filter->constants[20] = t_37;
+    filter->constants[21] = t_38;
+    filter->constants[22] = t_44;
+    filter->constants[23] = t_49;
+    filter->constants[24] = t_60;
+    filter->constants[25] = num_shift(t_0, -1);
+    filter->constants[26] = t_65;
+    filter->constants[27] = t_66;
+    filter->constants[28] = t_71;
+    filter->constants[29] = t_72;
+    kin_num states[6];
+    states[0] = NUM_ZERO;
+    states[1] = NUM_ZERO;
+    states[2] = NUM_ZERO;
+    states[3] = NUM_ZERO;
+    states[4] = NUM_ZERO;
+    states[5] = NUM_ZERO;
+    kin_num variances[6];
+    variances[0] = kin_raw(1374389534, -37 /* 0.01 */);
+    variances[1] = kin_raw(1374389534, -37 /* 0.01 */);
+    variances[2] = kin_raw(2048000000, -13 /* 250000 */);
+    variances[3] = kin_raw(2048000000, -13 /* 250000 */);
+    variances[4] = NUM_ONE;
+    variances[5] = kin_raw(1125899906, -50 /* 1e-06 */);
+    filter->wide_constants[0] = inertia_wide;
+    filter->wide_constants[1] = hinge_damping_wide;
+    filter->wide_constants[2] = hinge_stiffness_wide;
+    filter->wide_constants[3] = jaw_m_wide_76;
+    filter->wide_constants[4] = t_77;
+    filter->wide_constants[5] = gap_m_wide_78;
+    filter->wide_constants[6] = reach_80;
+    filter->wide_constants[7] = hinges_81;
+    filter->wide_constants[8] = t_86;
+    filter->wide_constants[9] = height_87;
+    filter->wide_constants[10] = wide_mul(gap_m_wide_78, gap_m_wide_78);
+    filter->wide_constants[11] = wide_neg(hinge_stiffness_wide);
+    filter->wide_constants[12] = wide_neg(hinge_damping_wide);
+    filter->wide_constants[13] = t_88;
+    filter->wide_constants[14] = t_89;
+    filter->wide_constants[15] = t_90;
+    filter->wide_constants[16] = t_91;
+    filter->wide_constants[17] = t_92;
+    filter->wide_constants[18] = t_93;
+    filter->wide_constants[19] = t_94;
+    filter->wide_constants[20] = t_95;
+    filter->wide_constants[21] = t_96;
+    filter->wide_constants[22] = t_97;
+    return health | gripper_reset(filter, states, variances);
+}
+
 /* The dynamics. */
-static uint32_t advance(gripper_filter *filter, const kin_num *inputs) {
+static uint32_t advance(gripper_filter *filter, const kin_num *inputs, const kin_wide *wide_inputs) {
     const uint32_t dither = ud_next_dither(&filter->dither);
     kin_num scratch[12];
     uint32_t health = 0;
-    (void)inputs, (void)scratch, (void)dither;
-    const kin_num theta2 = state_value(&filter->states[GRIPPER_STATE_THETA2]);
-    const kin_num theta4 = state_value(&filter->states[GRIPPER_STATE_THETA4]);
+    (void)inputs, (void)wide_inputs;
+    (void)scratch, (void)dither;
     const kin_num omega2 = state_value(&filter->states[GRIPPER_STATE_OMEGA2]);
+    const kin_num t_1 = num_mul(inputs[GRIPPER_INPUT_DT], inputs[GRIPPER_INPUT_DT]);
+    const kin_num t_2 = num_mul(inputs[GRIPPER_INPUT_DT], filter->constants[1]);
+    const kin_num t_3 = num_madd(kin_raw(1073741824, -31 /* 0.5 */), t_2, filter->constants[0]);
+    const kin_num own = num_madd(kin_raw(1073741824, -32 /* 0.25 */), num_mul(filter->constants[2], t_1), t_3);
+    const kin_num t_5 = num_recip(own);
+    const int32_t t_6 = num_size(inputs[GRIPPER_INPUT_DT]) + num_size(t_5);
+    const int32_t t_7 = (-1) + t_6;
     const kin_num omega4 = state_value(&filter->states[GRIPPER_STATE_OMEGA4]);
-    const kin_num k = state_value(&filter->states[GRIPPER_STATE_K]);
+    const kin_num t_9 = num_mul(omega4, inputs[GRIPPER_INPUT_DT]);
+    const kin_num theta4 = state_value(&filter->states[GRIPPER_STATE_THETA4]);
+    const kin_num middle = num_madd(kin_raw(1073741824, -31 /* 0.5 */), t_9, theta4);
+    const kin_num t_12 = num_mul(omega2, inputs[GRIPPER_INPUT_DT]);
+    const kin_num theta2 = state_value(&filter->states[GRIPPER_STATE_THETA2]);
+    const kin_num middle_14 = num_madd(kin_raw(1073741824, -31 /* 0.5 */), t_12, theta2);
+    const kin_num t_15 = num_shift(middle_14, -2);
+    const kin_num t_16 = num_madd(kin_raw(1073741824, -32 /* 0.25 */), middle, t_15);
+    const kin_num t_17 = num_sin(t_16);
+    const kin_num t_18 = num_mul(t_17, t_17);
+    const kin_num swing_versine = num_shift(t_18, 1);
+    const kin_num t_20 = num_madd(kin_raw(-1073741824, -32 /* -0.25 */), middle, t_15);
+    const kin_num t_21 = num_sin(t_20);
+    const kin_num t_22 = num_mul(t_21, t_21);
+    const kin_num opening_versine = num_shift(t_22, 1);
+    const kin_num t_24 = num_shift(middle_14, -1);
+    const kin_num t_25 = num_madd(kin_raw(-1073741824, -31 /* -0.5 */), middle, t_24);
+    const kin_num opening_sine = num_sin(t_25);
+    const kin_num t_27 = num_mul(filter->constants[9], opening_sine);
+    const kin_num shortening = num_madd(filter->constants[6], opening_versine, t_27);
+    const kin_num t_29 = num_sub(filter->constants[6], shortening);
+    const kin_num span = num_mul(filter->constants[7], t_29);
+    const kin_num width = num_add(filter->constants[5], shortening);
+    const kin_num t_32 = num_add(filter->constants[5], width);
+    const kin_num growth = num_madd(kin_raw(1073741824, -29 /* 2 */), num_mul(swing_versine, span), num_mul(shortening, t_32));
+    const kin_num t_34 = num_add(filter->constants[10], growth);
+    const kin_num square = num_max(t_34, kin_raw(1934281312, -84 /* 1e-16 */));
+    const kin_num t_36 = num_sqrt(square);
+    const kin_num per_length = num_recip(t_36);
+    const int32_t t_38 = num_size(omega2) + num_size(inputs[GRIPPER_INPUT_DT]);
+    const int32_t t_39 = (-1) + ((-1) + t_38);
+    const int32_t t_40 = kin_larger(num_size(theta2), t_39);
+    const int32_t t_41 = (-1) + t_40;
+    const int32_t t_42 = num_size(omega4) + num_size(inputs[GRIPPER_INPUT_DT]);
+    const int32_t t_43 = (-1) + ((-1) + t_42);
+    const int32_t t_44 = kin_larger(num_size(theta4), t_43);
+    const int32_t t_45 = (-1) + t_44;
+    const int32_t t_46 = kin_larger(t_41, t_45);
+    const int32_t t_47 = kin_larger(num_size(opening_sine), t_46);
+    const int32_t t_48 = (-1) + (num_size(filter->constants[9]) + t_47);
+    const int32_t t_49 = (-1) + t_41;
+    const int32_t t_50 = (-1) + t_45;
+    const int32_t t_51 = kin_larger(t_49, t_50);
+    const int32_t t_52 = num_size(t_21) + kin_larger(num_size(t_21), t_51);
+    const int32_t t_53 = (-1) + (2 + ((-1) + t_52));
+    const int32_t t_54 = (-1) + (num_size(filter->constants[6]) + t_53);
+    const int32_t t_55 = kin_larger(t_48, t_54);
+    const int32_t t_56 = t_55 + num_size(t_32);
+    const int32_t t_57 = kin_larger(num_size(filter->constants[5]), t_55);
+    const int32_t t_58 = kin_larger(num_size(filter->constants[5]), t_57);
+    const int32_t t_59 = num_size(shortening) + t_58;
+    const int32_t t_60 = (-1) + kin_larger(t_56, t_59);
+    const int32_t t_61 = num_size(t_17) + kin_larger(num_size(t_17), t_51);
+    const int32_t t_62 = (-1) + (2 + ((-1) + t_61));
+    const int32_t t_63 = num_size(filter->constants[7]) + num_size(t_29);
+    const int32_t t_64 = (-1) + t_63;
+    const int32_t t_65 = t_62 + t_64;
+    const int32_t t_66 = (-1) + (num_size(t_17) + num_size(t_17));
+    const int32_t t_67 = kin_larger(num_size(filter->constants[6]), t_55);
+    const int32_t t_68 = (-1) + (num_size(filter->constants[7]) + t_67);
+    const int32_t t_69 = ((-1) + (2 + t_66)) + t_68;
+    const int32_t t_70 = (-1) + (2 + ((-1) + kin_larger(t_65, t_69)));
+    const int32_t t_71 = kin_larger(t_60, t_70);
+    const int32_t t_72 = kin_larger(num_size(filter->constants[10]), t_71);
+    const int32_t t_73 = kin_larger(t_72, (-53));
+    const int32_t t_74 = (-29) + t_73;
+    const int32_t t_75 = kin_larger(num_size(t_36), t_74);
+    const int32_t t_76 = t_73 - kin_larger(t_75, (-500));
+    const int32_t t_77 = kin_larger(num_size(t_36), t_76) + (2 * num_size(per_length));
+    const int32_t t_78 = kin_larger(num_size(per_length), t_77);
+    const int32_t t_79 = (-1) + t_78;
+    const kin_num t_80 = num_madd(num_neg(filter->constants[7]), swing_versine, width);
+    const kin_num t_81 = num_madd(filter->constants[6], opening_sine, filter->constants[9]);
+    const kin_num slope = num_madd(num_neg(filter->constants[9]), opening_versine, t_81);
+    const kin_num by_opening = num_mul(t_80, slope);
+    const kin_num t_84 = num_madd(kin_raw(1073741824, -31 /* 0.5 */), middle, t_24);
+    const kin_num swing_sine = num_sin(t_84);
+    const kin_num by_swing = num_mul(span, swing_sine);
+    const kin_num t_87 = num_add(by_opening, by_swing);
+    const int32_t t_88 = num_size(filter->constants[4]) + num_size(t_87);
+    const int32_t t_89 = t_79 + ((-1) + t_88);
+    const int32_t t_90 = (-1) + num_size(per_length);
+    const int32_t t_91 = (-1) + (num_size(filter->constants[7]) + t_62);
+    const int32_t t_92 = kin_larger(t_91, t_57) + num_size(slope);
+    const int32_t t_93 = (-1) + (num_size(filter->constants[9]) + t_53);
+    const int32_t t_94 = (-1) + (num_size(filter->constants[6]) + t_47);
+    const int32_t t_95 = kin_larger(num_size(filter->constants[9]), t_94);
+    const int32_t t_96 = num_size(t_80) + kin_larger(t_93, t_95);
+    const int32_t t_97 = (-1) + kin_larger(t_92, t_96);
+    const int32_t t_98 = t_68 + num_size(swing_sine);
+    const int32_t t_99 = t_64 + kin_larger(num_size(swing_sine), t_46);
+    const int32_t t_100 = (-1) + kin_larger(t_98, t_99);
+    const int32_t t_101 = num_size(filter->constants[4]) + kin_larger(t_97, t_100);
+    const int32_t t_102 = t_90 + ((-1) + t_101);
+    const int32_t t_103 = (-1) + kin_larger(t_89, t_102);
+    const int32_t t_104 = kin_larger(t_103, 1);
+    const int32_t t_105 = num_size(filter->constants[3]) + kin_larger(t_104, 1);
+    const int32_t t_106 = (-1) + t_105;
     const kin_num r = state_value(&filter->states[GRIPPER_STATE_R]);
-    const kin_num t_6 = num_mul(inputs[GRIPPER_INPUT_DT], inputs[GRIPPER_INPUT_DT]);
-    const kin_num t_7 = num_mul(inputs[GRIPPER_INPUT_DT], filter->constants[1]);
-    const kin_num t_8 = num_madd(kin_raw(1073741824, -31 /* 0.5 */), t_7, filter->constants[0]);
-    const kin_num own = num_madd(kin_raw(1073741824, -32 /* 0.25 */), num_mul(filter->constants[2], t_6), t_8);
-    const kin_num t_10 = num_mul(inputs[GRIPPER_INPUT_DT], num_recip(own));
-    const kin_num t_11 = num_mul(kin_raw(1073741824, -31 /* 0.5 */), own);
-    const kin_num t_12 = num_mul(omega4, inputs[GRIPPER_INPUT_DT]);
-    const kin_num middle = num_madd(kin_raw(1073741824, -31 /* 0.5 */), t_12, theta4);
-    const kin_num t_14 = num_mul(omega2, inputs[GRIPPER_INPUT_DT]);
-    const kin_num middle_15 = num_madd(kin_raw(1073741824, -31 /* 0.5 */), t_14, theta2);
-    const kin_num t_16 = num_mul(kin_raw(1073741824, -31 /* 0.5 */), middle_15);
-    const kin_num t_17 = num_madd(kin_raw(-1073741824, -31 /* -0.5 */), middle, t_16);
-    const kin_num t_18 = num_sin(t_17);
-    const kin_num t_19 = num_mul(kin_raw(1073741824, -31 /* 0.5 */), middle);
-    const kin_num t_20 = num_add(t_16, t_19);
-    const kin_num t_21 = num_mul(filter->constants[6], num_cos(t_20));
-    const kin_num t_22 = num_sin(t_16);
-    const kin_num vers2 = num_mul(kin_raw(1073741824, -29 /* 2 */), num_mul(t_22, t_22));
-    const kin_num t_24 = num_sin(t_19);
-    const kin_num vers4 = num_mul(kin_raw(1073741824, -29 /* 2 */), num_mul(t_24, t_24));
-    const kin_num t_26 = num_mul(num_add(vers2, vers4), filter->constants[5]);
-    const kin_num t_27 = num_mul(kin_raw(1073741824, -31 /* 0.5 */), t_26);
-    const kin_num t_28 = num_madd(kin_raw(1073741824, -29 /* 2 */), num_mul(t_18, t_21), t_27);
-    const kin_num wider = num_mul(filter->constants[3], t_28);
-    const kin_num across = num_add(filter->constants[4], wider);
-    const kin_num sin2 = num_sin(middle_15);
-    const kin_num sin4 = num_sin(middle);
-    const kin_num t_33 = num_mul(filter->constants[5], num_add(sin2, sin4));
-    const kin_num t_34 = num_mul(filter->constants[6], num_sub(vers2, vers4));
-    const kin_num t_35 = num_madd(kin_raw(-1073741824, -31 /* -0.5 */), t_33, t_34);
-    const kin_num along = num_mul(filter->constants[3], t_35);
-    const kin_num t_37 = num_mul(along, along);
-    const kin_num t_38 = num_madd(across, across, t_37);
-    const kin_num t_39 = num_max(t_38, kin_raw(1934281312, -84 /* 1e-16 */));
-    const kin_num length = num_sqrt(t_39);
-    const kin_num t_41 = num_recip(length);
-    const kin_num t_42 = num_sub(NUM_ONE, vers4);
-    const kin_num t_43 = num_madd(kin_raw(1073741824, -31 /* 0.5 */), num_mul(filter->constants[5], t_42), num_mul(filter->constants[6], sin4));
-    const kin_num t_44 = num_neg(num_mul(filter->constants[6], t_42));
-    const kin_num t_45 = num_madd(kin_raw(1073741824, -31 /* 0.5 */), num_mul(filter->constants[5], sin4), t_44);
-    const kin_num t_46 = num_madd(num_neg(along), t_43, num_mul(across, t_45));
-    const kin_num t_47 = num_limit(num_mul(t_41, t_46));
-    const kin_num t_48 = num_max(t_47, kin_raw(-1073741824, -30 /* -1 */));
-    const kin_num t_49 = num_neg(t_48);
-    const kin_num t_50 = num_max(t_49, kin_raw(-1073741824, -30 /* -1 */));
-    const kin_num t_51 = num_mul(filter->constants[3], t_50);
-    const kin_num t_52 = num_sub(NUM_ONE, vers2);
-    const kin_num t_53 = num_neg(num_mul(filter->constants[6], sin2));
-    const kin_num t_54 = num_madd(kin_raw(1073741824, -31 /* 0.5 */), num_mul(filter->constants[5], t_52), t_53);
-    const kin_num t_55 = num_madd(kin_raw(1073741824, -31 /* 0.5 */), num_mul(filter->constants[5], sin2), num_mul(filter->constants[6], t_52));
-    const kin_num t_56 = num_madd(num_neg(along), t_54, num_mul(across, t_55));
-    const kin_num t_57 = num_limit(num_mul(t_41, t_56));
-    const kin_num t_58 = num_max(t_57, kin_raw(-1073741824, -30 /* -1 */));
-    const kin_num t_59 = num_neg(t_58);
-    const kin_num t_60 = num_max(t_59, kin_raw(-1073741824, -30 /* -1 */));
-    const kin_num t_61 = num_mul(filter->constants[3], t_60);
-    const kin_num t_62 = num_madd(t_51, t_51, num_mul(t_61, t_61));
-    const kin_num t_63 = num_mul(kin_raw(1073741824, -31 /* 0.5 */), num_mul(r, inputs[GRIPPER_INPUT_DT]));
-    const kin_num shared = num_madd(kin_raw(1073741824, -32 /* 0.25 */), num_mul(k, t_6), t_63);
-    const kin_num t_65 = num_madd(t_62, shared, own);
-    const kin_num t_66 = num_recip(num_max(t_11, t_65));
-    const kin_num t_67 = num_mul(t_61, shared);
-    const kin_num t_68 = num_mul(t_66, t_67);
-    const kin_num t_69 = num_madd(num_neg(omega4), t_51, num_neg(num_mul(omega2, t_61)));
-    const kin_num t_70 = num_recip(num_add(filter->constants[4], length));
-    const kin_num t_71 = num_add(filter->constants[4], across);
-    const kin_num t_72 = num_madd(wider, t_71, t_37);
-    const kin_num stretch = num_limit(num_mul(t_70, t_72));
-    const kin_num force = num_madd(r, t_69, num_mul(k, stretch));
-    const kin_num t_75 = num_madd(num_neg(omega4), filter->constants[1], inputs[GRIPPER_INPUT_TAU4_NM]);
-    const kin_num t_76 = num_madd(num_neg(filter->constants[2]), middle, t_75);
-    const kin_num push = num_madd(t_51, force, t_76);
-    const kin_num t_78 = num_madd(num_neg(omega2), filter->constants[1], inputs[GRIPPER_INPUT_TAU2_NM]);
-    const kin_num t_79 = num_madd(num_neg(filter->constants[2]), middle_15, t_78);
-    const kin_num push_80 = num_madd(t_61, force, t_79);
-    const kin_num t_81 = num_madd(num_neg(t_51), push, num_neg(num_mul(t_61, push_80)));
-    const kin_num t_82 = num_mul(t_10, num_madd(t_68, t_81, push_80));
-    const kin_num t_83 = num_madd(kin_raw(1073741824, -31 /* 0.5 */), t_82, omega2);
-    const kin_num t_84 = num_mul(t_51, shared);
-    const kin_num t_85 = num_mul(t_66, t_84);
-    const kin_num t_86 = num_mul(t_10, num_madd(t_85, t_81, push));
-    const kin_num t_87 = num_madd(kin_raw(1073741824, -31 /* 0.5 */), t_86, omega4);
-    const kin_num t_88 = num_add(NUM_ONE, t_49);
-    const kin_num t_89 = num_add(NUM_ONE, t_47);
-    const kin_num t_90 = num_cos(middle_15);
-    const kin_num t_91 = num_mul(filter->constants[5], t_90);
-    const kin_num t_92 = num_cos(t_16);
-    const kin_num t_93 = num_mul(kin_raw(1073741824, -31 /* 0.5 */), t_92);
-    const kin_num t_94 = num_mul(kin_raw(1073741824, -29 /* 2 */), t_22);
-    const kin_num t_95 = num_mul(kin_raw(1073741824, -29 /* 2 */), num_mul(t_93, t_94));
-    const kin_num t_96 = num_mul(filter->constants[6], t_95);
-    const kin_num t_97 = num_madd(kin_raw(-1073741824, -31 /* -0.5 */), t_91, t_96);
-    const kin_num t_98 = num_mul(filter->constants[3], t_97);
-    const kin_num t_99 = num_cos(t_17);
-    const kin_num t_100 = num_mul(kin_raw(1073741824, -31 /* 0.5 */), t_99);
-    const kin_num t_101 = num_sin(t_20);
-    const kin_num t_102 = num_mul(kin_raw(1073741824, -31 /* 0.5 */), t_101);
-    const kin_num t_103 = num_mul(t_18, num_mul(filter->constants[6], t_102));
-    const kin_num t_104 = num_neg(t_103);
-    const kin_num t_105 = num_mul(kin_raw(1073741824, -31 /* 0.5 */), num_mul(filter->constants[5], t_95));
-    const kin_num t_106 = num_madd(kin_raw(1073741824, -29 /* 2 */), num_madd(t_21, t_100, t_104), t_105);
-    const kin_num t_107 = num_mul(filter->constants[3], t_106);
-    const kin_num t_108 = num_madd(num_neg(t_43), t_98, num_mul(t_45, t_107));
-    const kin_num t_109 = num_add(kin_raw(-1934281312, -84 /* -1e-16 */), t_38);
-    const kin_num t_110 = num_mul(kin_raw(1073741824, -29 /* 2 */), across);
-    const kin_num t_111 = num_mul(kin_raw(1073741824, -29 /* 2 */), along);
-    const kin_num t_112 = num_mul(t_98, t_111);
-    const kin_num t_113 = num_select(t_109, num_madd(t_107, t_110, t_112), NUM_ZERO);
-    const kin_num t_114 = num_mul(kin_raw(1073741824, -31 /* 0.5 */), t_41);
-    const kin_num t_115 = num_limit(num_mul(t_113, t_114));
-    const kin_num t_116 = num_limit(num_mul(t_41, t_41));
-    const kin_num t_117 = num_mul(t_115, t_116);
-    const kin_num t_118 = num_limit(num_madd(t_41, t_108, num_neg(num_mul(t_46, t_117))));
-    const kin_num t_119 = num_neg(num_select(t_89, t_118, NUM_ZERO));
-    const kin_num t_120 = num_mul(filter->constants[3], num_select(t_88, t_119, NUM_ZERO));
-    const kin_num t_121 = num_add(NUM_ONE, t_59);
-    const kin_num t_122 = num_add(NUM_ONE, t_57);
-    const kin_num t_123 = num_madd(kin_raw(1073741824, -31 /* 0.5 */), t_91, num_neg(t_96));
-    const kin_num t_124 = num_madd(across, t_123, num_mul(t_55, t_107));
-    const kin_num t_125 = num_madd(num_neg(filter->constants[6]), t_90, num_neg(t_105));
-    const kin_num t_126 = num_madd(along, t_125, num_mul(t_54, t_98));
-    const kin_num t_127 = num_limit(num_madd(t_41, num_sub(t_124, t_126), num_neg(num_mul(t_56, t_117))));
-    const kin_num t_128 = num_neg(num_select(t_122, t_127, NUM_ZERO));
-    const kin_num t_129 = num_mul(filter->constants[3], num_select(t_121, t_128, NUM_ZERO));
-    const kin_num t_130 = num_madd(num_neg(omega4), t_120, num_neg(num_mul(omega2, t_129)));
-    const kin_num t_131 = num_limit(num_madd(wider, t_107, num_mul(t_71, t_107)));
-    const kin_num t_132 = num_limit(num_mul(t_70, t_70));
-    const kin_num t_133 = num_neg(num_mul(t_72, num_mul(t_115, t_132)));
-    const kin_num t_134 = num_limit(num_madd(t_70, num_add(t_112, t_131), t_133));
-    const kin_num t_135 = num_madd(r, t_130, num_mul(k, t_134));
-    const kin_num t_136 = num_madd(t_61, t_135, num_mul(force, t_129));
-    const kin_num t_137 = num_add(filter->constants[10], t_136);
-    const kin_num t_138 = num_sub(t_11, t_65);
-    const kin_num t_139 = num_mul(kin_raw(1073741824, -29 /* 2 */), t_51);
-    const kin_num t_140 = num_mul(kin_raw(1073741824, -29 /* 2 */), t_61);
-    const kin_num t_141 = num_madd(t_120, t_139, num_mul(t_129, t_140));
-    const kin_num t_142 = num_select(t_138, NUM_ZERO, num_mul(shared, t_141));
-    const kin_num t_143 = num_mul(t_66, t_66);
-    const kin_num t_144 = num_mul(t_142, t_143);
-    const kin_num t_145 = num_madd(t_66, num_mul(shared, t_129), num_neg(num_mul(t_67, t_144)));
-    const kin_num t_146 = num_madd(push_80, t_129, num_mul(t_61, t_137));
-    const kin_num t_147 = num_madd(t_51, t_135, num_mul(force, t_120));
-    const kin_num t_148 = num_madd(push, t_120, num_mul(t_51, t_147));
-    const kin_num t_149 = num_sub(num_neg(t_146), t_148);
-    const kin_num t_150 = num_limit(num_madd(t_81, t_145, num_mul(t_68, t_149)));
-    const kin_num t_151 = num_mul(t_10, num_add(t_137, t_150));
-    const kin_num t_152 = num_mul(kin_raw(1073741824, -31 /* 0.5 */), t_151);
-    const kin_num t_153 = num_madd(inputs[GRIPPER_INPUT_DT], t_152, NUM_ONE);
-    const kin_num t_154 = num_cos(middle);
-    const kin_num t_155 = num_mul(filter->constants[5], t_154);
-    const kin_num t_156 = num_cos(t_19);
-    const kin_num t_157 = num_mul(kin_raw(1073741824, -31 /* 0.5 */), t_156);
-    const kin_num t_158 = num_mul(kin_raw(1073741824, -29 /* 2 */), t_24);
-    const kin_num t_159 = num_mul(kin_raw(1073741824, -29 /* 2 */), num_mul(t_157, t_158));
-    const kin_num t_160 = num_mul(filter->constants[6], t_159);
-    const kin_num t_161 = num_madd(kin_raw(1073741824, -31 /* 0.5 */), t_155, t_160);
-    const kin_num t_162 = num_mul(kin_raw(-1073741824, -31 /* -0.5 */), t_99);
-    const kin_num t_163 = num_mul(kin_raw(1073741824, -31 /* 0.5 */), num_mul(filter->constants[5], t_159));
-    const kin_num t_164 = num_madd(kin_raw(1073741824, -29 /* 2 */), num_madd(t_21, t_162, t_104), t_163);
-    const kin_num t_165 = num_mul(filter->constants[3], t_164);
-    const kin_num t_166 = num_madd(across, t_161, num_mul(t_45, t_165));
-    const kin_num t_167 = num_madd(filter->constants[6], t_154, num_neg(t_163));
-    const kin_num t_168 = num_madd(kin_raw(-1073741824, -31 /* -0.5 */), t_155, num_neg(t_160));
-    const kin_num t_169 = num_mul(filter->constants[3], t_168);
-    const kin_num t_170 = num_madd(along, t_167, num_mul(t_43, t_169));
-    const kin_num t_171 = num_mul(t_111, t_169);
-    const kin_num t_172 = num_select(t_109, num_madd(t_110, t_165, t_171), NUM_ZERO);
-    const kin_num t_173 = num_limit(num_mul(t_114, t_172));
-    const kin_num t_174 = num_mul(t_116, t_173);
-    const kin_num t_175 = num_limit(num_madd(t_41, num_sub(t_166, t_170), num_neg(num_mul(t_46, t_174))));
-    const kin_num t_176 = num_neg(num_select(t_89, t_175, NUM_ZERO));
-    const kin_num t_177 = num_mul(filter->constants[3], num_select(t_88, t_176, NUM_ZERO));
-    const kin_num t_178 = num_madd(num_neg(t_54), t_169, num_mul(t_55, t_165));
-    const kin_num t_179 = num_limit(num_madd(t_41, t_178, num_neg(num_mul(t_56, t_174))));
-    const kin_num t_180 = num_neg(num_select(t_122, t_179, NUM_ZERO));
-    const kin_num t_181 = num_mul(filter->constants[3], num_select(t_121, t_180, NUM_ZERO));
-    const kin_num t_182 = num_madd(num_neg(omega4), t_177, num_neg(num_mul(omega2, t_181)));
-    const kin_num t_183 = num_limit(num_madd(wider, t_165, num_mul(t_71, t_165)));
-    const kin_num t_184 = num_neg(num_mul(t_72, num_mul(t_132, t_173)));
-    const kin_num t_185 = num_limit(num_madd(t_70, num_add(t_171, t_183), t_184));
-    const kin_num t_186 = num_madd(r, t_182, num_mul(k, t_185));
-    const kin_num t_187 = num_madd(t_61, t_186, num_mul(force, t_181));
-    const kin_num t_188 = num_madd(t_139, t_177, num_mul(t_140, t_181));
-    const kin_num t_189 = num_select(t_138, NUM_ZERO, num_mul(shared, t_188));
-    const kin_num t_190 = num_mul(t_143, t_189);
-    const kin_num t_191 = num_madd(t_66, num_mul(shared, t_181), num_neg(num_mul(t_67, t_190)));
-    const kin_num t_192 = num_madd(push_80, t_181, num_mul(t_61, t_187));
-    const kin_num t_193 = num_madd(t_51, t_186, num_mul(force, t_177));
-    const kin_num t_194 = num_add(filter->constants[10], t_193);
-    const kin_num t_195 = num_madd(push, t_177, num_mul(t_51, t_194));
-    const kin_num t_196 = num_sub(num_neg(t_192), t_195);
-    const kin_num t_197 = num_limit(num_madd(t_81, t_191, num_mul(t_68, t_196)));
-    const kin_num t_198 = num_mul(t_10, num_add(t_187, t_197));
-    const kin_num t_199 = num_mul(kin_raw(1073741824, -31 /* 0.5 */), t_198);
-    const kin_num t_200 = num_mul(kin_raw(1073741824, -31 /* 0.5 */), inputs[GRIPPER_INPUT_DT]);
-    const kin_num t_201 = num_mul(t_90, t_200);
-    const kin_num t_202 = num_mul(filter->constants[5], t_201);
-    const kin_num t_203 = num_mul(kin_raw(1073741824, -32 /* 0.25 */), inputs[GRIPPER_INPUT_DT]);
-    const kin_num t_204 = num_mul(kin_raw(1073741824, -29 /* 2 */), num_mul(t_94, num_mul(t_92, t_203)));
-    const kin_num t_205 = num_mul(filter->constants[6], t_204);
-    const kin_num t_206 = num_madd(kin_raw(-1073741824, -31 /* -0.5 */), t_202, t_205);
-    const kin_num t_207 = num_mul(filter->constants[3], t_206);
-    const kin_num t_208 = num_mul(filter->constants[6], num_mul(t_101, t_203));
-    const kin_num t_209 = num_neg(num_mul(t_18, t_208));
-    const kin_num t_210 = num_madd(t_21, num_mul(t_99, t_203), t_209);
-    const kin_num t_211 = num_mul(kin_raw(1073741824, -31 /* 0.5 */), num_mul(filter->constants[5], t_204));
-    const kin_num t_212 = num_madd(kin_raw(1073741824, -29 /* 2 */), t_210, t_211);
-    const kin_num t_213 = num_mul(filter->constants[3], t_212);
-    const kin_num t_214 = num_madd(num_neg(t_43), t_207, num_mul(t_45, t_213));
-    const kin_num t_215 = num_mul(t_111, t_207);
-    const kin_num t_216 = num_select(t_109, num_limit(num_madd(t_110, t_213, t_215)), NUM_ZERO);
-    const kin_num t_217 = num_limit(num_mul(t_114, t_216));
-    const kin_num t_218 = num_mul(t_116, t_217);
-    const kin_num t_219 = num_limit(num_madd(t_41, t_214, num_neg(num_mul(t_46, t_218))));
-    const kin_num t_220 = num_neg(num_select(t_89, t_219, NUM_ZERO));
-    const kin_num t_221 = num_mul(filter->constants[3], num_select(t_88, t_220, NUM_ZERO));
-    const kin_num t_222 = num_madd(kin_raw(1073741824, -31 /* 0.5 */), t_202, num_neg(t_205));
-    const kin_num t_223 = num_madd(across, t_222, num_mul(t_55, t_213));
-    const kin_num t_224 = num_madd(num_neg(filter->constants[6]), t_201, num_neg(t_211));
-    const kin_num t_225 = num_madd(along, t_224, num_mul(t_54, t_207));
-    const kin_num t_226 = num_limit(num_madd(t_41, num_sub(t_223, t_225), num_neg(num_mul(t_56, t_218))));
-    const kin_num t_227 = num_neg(num_select(t_122, t_226, NUM_ZERO));
-    const kin_num t_228 = num_mul(filter->constants[3], num_select(t_121, t_227, NUM_ZERO));
-    const kin_num t_229 = num_madd(num_neg(omega4), t_221, num_neg(num_madd(omega2, t_228, t_61)));
-    const kin_num t_230 = num_limit(num_madd(wider, t_213, num_mul(t_71, t_213)));
-    const kin_num t_231 = num_neg(num_mul(t_72, num_mul(t_132, t_217)));
-    const kin_num t_232 = num_limit(num_madd(t_70, num_add(t_215, t_230), t_231));
-    const kin_num t_233 = num_madd(r, t_229, num_mul(k, t_232));
-    const kin_num t_234 = num_madd(t_61, t_233, num_mul(force, t_228));
-    const kin_num t_235 = num_madd(num_neg(filter->constants[2]), t_200, filter->constants[11]);
-    const kin_num t_236 = num_add(t_234, t_235);
-    const kin_num t_237 = num_madd(t_139, t_221, num_mul(t_140, t_228));
-    const kin_num t_238 = num_select(t_138, NUM_ZERO, num_mul(shared, t_237));
-    const kin_num t_239 = num_mul(t_143, t_238);
-    const kin_num t_240 = num_madd(t_66, num_mul(shared, t_228), num_neg(num_mul(t_67, t_239)));
-    const kin_num t_241 = num_madd(push_80, t_228, num_mul(t_61, t_236));
-    const kin_num t_242 = num_madd(t_51, t_233, num_mul(force, t_221));
-    const kin_num t_243 = num_madd(push, t_221, num_mul(t_51, t_242));
-    const kin_num t_244 = num_sub(num_neg(t_241), t_243);
-    const kin_num t_245 = num_limit(num_madd(t_81, t_240, num_mul(t_68, t_244)));
-    const kin_num t_246 = num_mul(t_10, num_add(t_236, t_245));
-    const kin_num t_247 = num_madd(kin_raw(1073741824, -31 /* 0.5 */), t_246, NUM_ONE);
-    const kin_num t_248 = num_mul(t_154, t_200);
-    const kin_num t_249 = num_mul(filter->constants[5], t_248);
-    const kin_num t_250 = num_mul(kin_raw(1073741824, -29 /* 2 */), num_mul(t_158, num_mul(t_156, t_203)));
-    const kin_num t_251 = num_mul(filter->constants[6], t_250);
-    const kin_num t_252 = num_madd(kin_raw(-1073741824, -31 /* -0.5 */), t_249, num_neg(t_251));
-    const kin_num t_253 = num_mul(filter->constants[3], t_252);
-    const kin_num t_254 = num_mul(kin_raw(-1073741824, -32 /* -0.25 */), inputs[GRIPPER_INPUT_DT]);
-    const kin_num t_255 = num_madd(t_21, num_mul(t_99, t_254), t_209);
-    const kin_num t_256 = num_mul(kin_raw(1073741824, -31 /* 0.5 */), num_mul(filter->constants[5], t_250));
-    const kin_num t_257 = num_madd(kin_raw(1073741824, -29 /* 2 */), t_255, t_256);
-    const kin_num t_258 = num_mul(filter->constants[3], t_257);
-    const kin_num t_259 = num_madd(num_neg(t_54), t_253, num_mul(t_55, t_258));
-    const kin_num t_260 = num_mul(t_111, t_253);
-    const kin_num t_261 = num_select(t_109, num_limit(num_madd(t_110, t_258, t_260)), NUM_ZERO);
-    const kin_num t_262 = num_limit(num_mul(t_114, t_261));
-    const kin_num t_263 = num_mul(t_116, t_262);
-    const kin_num t_264 = num_limit(num_madd(t_41, t_259, num_neg(num_mul(t_56, t_263))));
-    const kin_num t_265 = num_neg(num_select(t_122, t_264, NUM_ZERO));
-    const kin_num t_266 = num_mul(filter->constants[3], num_select(t_121, t_265, NUM_ZERO));
-    const kin_num t_267 = num_madd(kin_raw(1073741824, -31 /* 0.5 */), t_249, t_251);
-    const kin_num t_268 = num_madd(across, t_267, num_mul(t_45, t_258));
-    const kin_num t_269 = num_madd(filter->constants[6], t_248, num_neg(t_256));
-    const kin_num t_270 = num_madd(along, t_269, num_mul(t_43, t_253));
-    const kin_num t_271 = num_limit(num_madd(t_41, num_sub(t_268, t_270), num_neg(num_mul(t_46, t_263))));
-    const kin_num t_272 = num_neg(num_select(t_89, t_271, NUM_ZERO));
-    const kin_num t_273 = num_mul(filter->constants[3], num_select(t_88, t_272, NUM_ZERO));
-    const kin_num t_274 = num_madd(num_neg(omega2), t_266, num_neg(num_madd(omega4, t_273, t_51)));
-    const kin_num t_275 = num_limit(num_madd(wider, t_258, num_mul(t_71, t_258)));
-    const kin_num t_276 = num_neg(num_mul(t_72, num_mul(t_132, t_262)));
-    const kin_num t_277 = num_limit(num_madd(t_70, num_add(t_260, t_275), t_276));
-    const kin_num t_278 = num_madd(r, t_274, num_mul(k, t_277));
-    const kin_num t_279 = num_madd(t_61, t_278, num_mul(force, t_266));
-    const kin_num t_280 = num_madd(t_139, t_273, num_mul(t_140, t_266));
-    const kin_num t_281 = num_select(t_138, NUM_ZERO, num_mul(shared, t_280));
-    const kin_num t_282 = num_mul(t_143, t_281);
-    const kin_num t_283 = num_madd(t_66, num_mul(shared, t_266), num_neg(num_mul(t_67, t_282)));
-    const kin_num t_284 = num_madd(push_80, t_266, num_mul(t_61, t_279));
-    const kin_num t_285 = num_madd(t_51, t_278, num_mul(force, t_273));
-    const kin_num t_286 = num_add(t_235, t_285);
-    const kin_num t_287 = num_madd(push, t_273, num_mul(t_51, t_286));
-    const kin_num t_288 = num_sub(num_neg(t_284), t_287);
-    const kin_num t_289 = num_limit(num_madd(t_81, t_283, num_mul(t_68, t_288)));
-    const kin_num t_290 = num_mul(t_10, num_add(t_279, t_289));
-    const kin_num t_291 = num_mul(kin_raw(1073741824, -31 /* 0.5 */), t_290);
-    const kin_num t_292 = num_mul(t_61, stretch);
-    const kin_num t_293 = num_mul(kin_raw(1073741824, -32 /* 0.25 */), t_6);
-    const kin_num t_294 = num_select(t_138, NUM_ZERO, num_mul(t_62, t_293));
-    const kin_num t_295 = num_mul(t_143, t_294);
-    const kin_num t_296 = num_madd(t_66, num_mul(t_61, t_293), num_neg(num_mul(t_67, t_295)));
-    const kin_num t_297 = num_mul(t_51, stretch);
-    const kin_num t_298 = num_madd(num_neg(t_51), t_297, num_neg(num_mul(t_61, t_292)));
-    const kin_num t_299 = num_limit(num_madd(t_81, t_296, num_mul(t_68, t_298)));
-    const kin_num t_300 = num_mul(t_10, num_add(t_292, t_299));
-    const kin_num t_301 = num_mul(kin_raw(1073741824, -31 /* 0.5 */), t_300);
-    const kin_num t_302 = num_mul(t_61, t_69);
-    const kin_num t_303 = num_select(t_138, NUM_ZERO, num_mul(t_62, t_200));
-    const kin_num t_304 = num_mul(t_143, t_303);
-    const kin_num t_305 = num_madd(t_66, num_mul(t_61, t_200), num_neg(num_mul(t_67, t_304)));
-    const kin_num t_306 = num_mul(t_51, t_69);
-    const kin_num t_307 = num_madd(num_neg(t_51), t_306, num_neg(num_mul(t_61, t_302)));
-    const kin_num t_308 = num_limit(num_madd(t_81, t_305, num_mul(t_68, t_307)));
-    const kin_num t_309 = num_mul(t_10, num_add(t_302, t_308));
-    const kin_num t_310 = num_mul(kin_raw(1073741824, -31 /* 0.5 */), t_309);
-    const kin_num t_311 = num_madd(t_66, num_mul(shared, t_120), num_neg(num_mul(t_84, t_144)));
-    const kin_num t_312 = num_limit(num_madd(t_81, t_311, num_mul(t_85, t_149)));
-    const kin_num t_313 = num_mul(t_10, num_add(t_147, t_312));
-    const kin_num t_314 = num_mul(kin_raw(1073741824, -31 /* 0.5 */), t_313);
-    const kin_num t_315 = num_madd(t_66, num_mul(shared, t_177), num_neg(num_mul(t_84, t_190)));
-    const kin_num t_316 = num_limit(num_madd(t_81, t_315, num_mul(t_85, t_196)));
-    const kin_num t_317 = num_mul(t_10, num_add(t_194, t_316));
-    const kin_num t_318 = num_mul(kin_raw(1073741824, -31 /* 0.5 */), t_317);
-    const kin_num t_319 = num_madd(inputs[GRIPPER_INPUT_DT], t_318, NUM_ONE);
-    const kin_num t_320 = num_madd(t_66, num_mul(shared, t_221), num_neg(num_mul(t_84, t_239)));
-    const kin_num t_321 = num_limit(num_madd(t_81, t_320, num_mul(t_85, t_244)));
-    const kin_num t_322 = num_mul(t_10, num_add(t_242, t_321));
-    const kin_num t_323 = num_mul(kin_raw(1073741824, -31 /* 0.5 */), t_322);
-    const kin_num t_324 = num_madd(t_66, num_mul(shared, t_273), num_neg(num_mul(t_84, t_282)));
-    const kin_num t_325 = num_limit(num_madd(t_81, t_324, num_mul(t_85, t_288)));
-    const kin_num t_326 = num_mul(t_10, num_add(t_286, t_325));
-    const kin_num t_327 = num_madd(kin_raw(1073741824, -31 /* 0.5 */), t_326, NUM_ONE);
-    const kin_num t_328 = num_madd(t_66, num_mul(t_51, t_293), num_neg(num_mul(t_84, t_295)));
-    const kin_num t_329 = num_limit(num_madd(t_81, t_328, num_mul(t_85, t_298)));
-    const kin_num t_330 = num_mul(t_10, num_add(t_297, t_329));
-    const kin_num t_331 = num_mul(kin_raw(1073741824, -31 /* 0.5 */), t_330);
-    const kin_num t_332 = num_madd(t_66, num_mul(t_51, t_200), num_neg(num_mul(t_84, t_304)));
-    const kin_num t_333 = num_limit(num_madd(t_81, t_332, num_mul(t_85, t_307)));
-    const kin_num t_334 = num_mul(t_10, num_add(t_306, t_333));
-    const kin_num t_335 = num_mul(kin_raw(1073741824, -31 /* 0.5 */), t_334);
-    const kin_num t_336 = num_mul(t_10, num_madd(num_neg(t_61), t_68, NUM_ONE));
-    const kin_num t_337 = num_mul(kin_raw(1073741824, -31 /* 0.5 */), t_336);
-    const kin_num t_338 = num_mul(t_10, num_mul(t_61, t_85));
-    const kin_num t_339 = num_mul(kin_raw(1073741824, -31 /* 0.5 */), t_338);
-    const kin_num t_340 = num_neg(num_mul(inputs[GRIPPER_INPUT_DT], t_339));
-    const kin_num t_341 = num_mul(t_10, num_mul(t_51, t_68));
-    const kin_num t_342 = num_mul(kin_raw(1073741824, -31 /* 0.5 */), t_341);
-    const kin_num t_343 = num_neg(num_mul(inputs[GRIPPER_INPUT_DT], t_342));
-    const kin_num t_344 = num_mul(t_10, num_madd(num_neg(t_51), t_85, NUM_ONE));
-    const kin_num t_345 = num_mul(kin_raw(1073741824, -31 /* 0.5 */), t_344);
+    const kin_num t_108 = num_sub(by_swing, by_opening);
+    const kin_num half = num_shift(per_length, -1);
+    const kin_num t_110 = num_limit(num_mul(t_108, num_mul(filter->constants[4], half)));
+    const kin_num t_111 = num_max(t_110, kin_raw(-1073741824, -30 /* -1 */));
+    const kin_num t_112 = num_neg(t_111);
+    const kin_num t_113 = num_max(t_112, kin_raw(-1073741824, -30 /* -1 */));
+    const kin_num t_114 = num_mul(filter->constants[3], t_113);
+    const kin_num t_115 = num_limit(num_mul(half, num_mul(filter->constants[4], t_87)));
+    const kin_num t_116 = num_max(t_115, kin_raw(-1073741824, -30 /* -1 */));
+    const kin_num t_117 = num_neg(t_116);
+    const kin_num t_118 = num_max(t_117, kin_raw(-1073741824, -30 /* -1 */));
+    const kin_num t_119 = num_mul(filter->constants[3], t_118);
+    const kin_num t_120 = num_madd(num_neg(omega4), t_114, num_neg(num_mul(omega2, t_119)));
+    const kin_num k = state_value(&filter->states[GRIPPER_STATE_K]);
+    const kin_num t_122 = num_limit(num_madd(square, per_length, filter->constants[5]));
+    const kin_num t_123 = num_recip(t_122);
+    const kin_num stretch = num_mul(growth, t_123);
+    const kin_num force = num_madd(r, t_120, num_mul(k, stretch));
+    const int32_t t_126 = t_106 + num_size(force);
+    const int32_t t_127 = num_size(filter->constants[3]) + num_size(t_118);
+    const int32_t t_128 = (-1) + t_127;
+    const int32_t t_129 = t_71 + num_size(t_123);
+    const int32_t t_130 = t_73 + num_size(per_length);
+    const int32_t t_131 = num_size(square) + t_78;
+    const int32_t t_132 = (-1) + kin_larger(t_130, t_131);
+    const int32_t t_133 = kin_larger(num_size(filter->constants[5]), t_132);
+    const int32_t t_134 = t_133 + (2 * num_size(t_123));
+    const int32_t t_135 = num_size(growth) + kin_larger(num_size(t_123), t_134);
+    const int32_t t_136 = num_size(k) + ((-1) + kin_larger(t_129, t_135));
+    const int32_t t_137 = (-1) + t_136;
+    const int32_t t_138 = (-1) + (num_size(omega2) + t_106);
+    const int32_t t_139 = (-1) + (num_size(filter->constants[4]) + t_90);
+    const int32_t t_140 = kin_larger(t_100, t_97) + t_139;
+    const int32_t t_141 = (-1) + (num_size(filter->constants[4]) + t_79);
+    const int32_t t_142 = num_size(t_108) + t_141;
+    const int32_t t_143 = (-1) + kin_larger(t_140, t_142);
+    const int32_t t_144 = kin_larger(t_143, 1);
+    const int32_t t_145 = num_size(filter->constants[3]) + kin_larger(t_144, 1);
+    const int32_t t_146 = (-1) + t_145;
+    const int32_t t_147 = (-1) + (num_size(omega4) + t_146);
+    const int32_t t_148 = (-1) + (num_size(r) + kin_larger(t_138, t_147));
+    const int32_t t_149 = kin_larger(t_137, t_148);
+    const int32_t t_150 = t_128 + t_149;
+    const int32_t t_151 = (-1) + kin_larger(t_126, t_150);
+    const int32_t t_152 = (-1) + (num_size(filter->constants[2]) + t_40);
+    const int32_t t_153 = num_size(omega2) + num_size(filter->constants[1]);
+    const int32_t t_154 = (-1) + t_153;
+    const int32_t t_155 = kin_larger(num_size(inputs[GRIPPER_INPUT_TAU2_NM]), t_154);
+    const int32_t t_156 = kin_larger(t_152, t_155);
+    const int32_t t_157 = kin_larger(t_151, t_156);
+    const kin_num t_158 = num_shift(own, -1);
+    const kin_num t_159 = num_madd(t_114, t_114, num_mul(t_119, t_119));
+    const kin_num t_160 = num_shift(num_mul(r, inputs[GRIPPER_INPUT_DT]), -1);
+    const kin_num shared = num_madd(kin_raw(1073741824, -32 /* 0.25 */), num_mul(k, t_1), t_160);
+    const kin_num t_162 = num_madd(t_159, shared, own);
+    const kin_num t_163 = num_recip(num_max(t_158, t_162));
+    const int32_t t_164 = (-1) + num_size(own);
+    const int32_t t_165 = (-1) + (t_128 + t_106);
+    const int32_t t_166 = num_size(filter->constants[3]) + num_size(t_113);
+    const int32_t t_167 = (-1) + t_166;
+    const int32_t t_168 = (-1) + (t_167 + t_146);
+    const int32_t t_169 = kin_larger(t_165, t_168) + num_size(shared);
+    const int32_t t_170 = num_size(r) + num_size(inputs[GRIPPER_INPUT_DT]);
+    const int32_t t_171 = (-1) + ((-1) + t_170);
+    const int32_t t_172 = num_size(inputs[GRIPPER_INPUT_DT]) + num_size(inputs[GRIPPER_INPUT_DT]);
+    const int32_t t_173 = (-1) + ((-1) + (num_size(k) + ((-1) + t_172)));
+    const int32_t t_174 = (-1) + t_173;
+    const int32_t t_175 = kin_larger(t_171, t_174);
+    const int32_t t_176 = num_size(t_159) + t_175;
+    const int32_t t_177 = (-1) + kin_larger(t_169, t_176);
+    const int32_t t_178 = kin_larger(num_size(own), t_177);
+    const int32_t t_179 = kin_larger(t_164, t_178) + (2 * num_size(t_163));
+    const int32_t t_180 = kin_larger(num_size(t_163), t_179);
+    const int32_t t_181 = (-1) + (t_128 + num_size(shared));
+    const int32_t t_182 = t_180 + t_181;
+    const int32_t t_183 = t_106 + num_size(shared);
+    const int32_t t_184 = t_128 + t_175;
+    const int32_t t_185 = num_size(t_163) + ((-1) + kin_larger(t_183, t_184));
+    const kin_num t_186 = num_madd(num_neg(omega4), filter->constants[1], inputs[GRIPPER_INPUT_TAU4_NM]);
+    const kin_num t_187 = num_madd(num_neg(filter->constants[2]), middle, t_186);
+    const kin_num push = num_madd(t_114, force, t_187);
+    const kin_num t_189 = num_madd(num_neg(omega2), filter->constants[1], inputs[GRIPPER_INPUT_TAU2_NM]);
+    const kin_num t_190 = num_madd(num_neg(filter->constants[2]), middle_14, t_189);
+    const kin_num push_191 = num_madd(t_119, force, t_190);
+    const kin_num t_192 = num_limit(num_madd(num_neg(t_114), push, num_neg(num_mul(t_119, push_191))));
+    const int32_t t_193 = ((-1) + kin_larger(t_182, t_185)) + num_size(t_192);
+    const int32_t t_194 = (-1) + (num_size(t_163) + t_181);
+    const int32_t t_195 = t_106 + num_size(push_191);
+    const int32_t t_196 = t_128 + t_157;
+    const int32_t t_197 = (-1) + kin_larger(t_195, t_196);
+    const int32_t t_198 = t_146 + num_size(push);
+    const int32_t t_199 = t_146 + num_size(force);
+    const int32_t t_200 = t_167 + t_149;
+    const int32_t t_201 = (-1) + kin_larger(t_199, t_200);
+    const int32_t t_202 = (-1) + (num_size(filter->constants[2]) + t_44);
+    const int32_t t_203 = num_size(omega4) + num_size(filter->constants[1]);
+    const int32_t t_204 = (-1) + t_203;
+    const int32_t t_205 = kin_larger(num_size(inputs[GRIPPER_INPUT_TAU4_NM]), t_204);
+    const int32_t t_206 = kin_larger(t_202, t_205);
+    const int32_t t_207 = kin_larger(t_201, t_206);
+    const int32_t t_208 = t_167 + t_207;
+    const int32_t t_209 = (-1) + kin_larger(t_198, t_208);
+    const int32_t t_210 = kin_larger(t_197, t_209);
+    const int32_t t_211 = t_194 + t_210;
+    const int32_t t_212 = (-1) + kin_larger(t_193, t_211);
+    const int32_t t_213 = (-1) + (t_7 + kin_larger(t_157, t_212));
+    const int32_t t_214 = (-1) + t_213;
+    const int32_t t_215 = num_size(inputs[GRIPPER_INPUT_DT]) + kin_larger(num_size(omega2), t_214);
+    const int32_t t_216 = (-1) + t_215;
+    const kin_num t_217 = num_mul(t_163, num_mul(t_119, shared));
+    const kin_num t_218 = num_madd(num_neg(t_119), t_217, NUM_ONE);
+    const int32_t t_219 = (-1) + ((-1) + (t_7 + num_size(t_218)));
+    const int32_t t_220 = num_size(inputs[GRIPPER_INPUT_DT]) + t_219;
+    const int32_t t_221 = (2 * ((-1) + ((-1) + t_220))) + num_size(inputs[GRIPPER_INPUT_TORQUE_VARIANCE]);
+    const int32_t t_222 = (-30) + t_221;
+    const int32_t t_223 = (-1) + (t_7 + ((-1) + (t_167 + t_194)));
+    const int32_t t_224 = (-1) + t_223;
+    const int32_t t_225 = num_size(inputs[GRIPPER_INPUT_DT]) + t_224;
+    const int32_t t_226 = num_size(inputs[GRIPPER_INPUT_TORQUE_VARIANCE]) + (2 * ((-1) + ((-1) + t_225)));
+    const int32_t t_227 = (-30) + t_226;
+    const int32_t t_228 = kin_larger(t_222, t_227);
+    const int32_t t_229 = (-18) + num_size(filter->constants[11]);
+    const int32_t t_230 = (-30) + t_229;
+    const int32_t t_231 = (2 * ((-29) + t_216)) - kin_larger(t_228, t_230);
+    const int32_t t_232 = (-1) + (t_167 + num_size(shared));
+    const int32_t t_233 = t_180 + t_232;
+    const int32_t t_234 = t_146 + num_size(shared);
+    const int32_t t_235 = t_167 + t_175;
+    const int32_t t_236 = num_size(t_163) + ((-1) + kin_larger(t_234, t_235));
+    const int32_t t_237 = ((-1) + kin_larger(t_233, t_236)) + num_size(t_192);
+    const int32_t t_238 = (-1) + (num_size(t_163) + t_232);
+    const int32_t t_239 = t_238 + t_210;
+    const int32_t t_240 = (-1) + kin_larger(t_237, t_239);
+    const int32_t t_241 = (-1) + (t_7 + kin_larger(t_207, t_240));
+    const int32_t t_242 = (-1) + t_241;
+    const int32_t t_243 = num_size(inputs[GRIPPER_INPUT_DT]) + kin_larger(num_size(omega4), t_242);
+    const int32_t t_244 = (-1) + t_243;
+    const kin_num t_245 = num_mul(t_163, num_mul(t_114, shared));
+    const kin_num t_246 = num_madd(num_neg(t_114), t_245, NUM_ONE);
+    const int32_t t_247 = (-1) + ((-1) + (t_7 + num_size(t_246)));
+    const int32_t t_248 = num_size(inputs[GRIPPER_INPUT_DT]) + t_247;
+    const int32_t t_249 = num_size(inputs[GRIPPER_INPUT_TORQUE_VARIANCE]) + (2 * ((-1) + ((-1) + t_248)));
+    const int32_t t_250 = (-30) + t_249;
+    const int32_t t_251 = (-1) + (t_7 + ((-1) + (t_128 + t_238)));
+    const int32_t t_252 = (-1) + t_251;
+    const int32_t t_253 = num_size(inputs[GRIPPER_INPUT_DT]) + t_252;
+    const int32_t t_254 = num_size(inputs[GRIPPER_INPUT_TORQUE_VARIANCE]) + (2 * ((-1) + ((-1) + t_253)));
+    const int32_t t_255 = (-30) + t_254;
+    const int32_t t_256 = kin_larger(t_250, t_255);
+    const int32_t t_257 = (-20) + num_size(filter->constants[11]);
+    const int32_t t_258 = (-30) + t_257;
+    const int32_t t_259 = (2 * ((-29) + t_244)) - kin_larger(t_256, t_258);
+    const int32_t t_260 = kin_larger(t_231, t_259);
+    const int32_t t_261 = num_size(inputs[GRIPPER_INPUT_TORQUE_VARIANCE]) + (2 * t_219);
+    const int32_t t_262 = (-30) + t_261;
+    const int32_t t_263 = num_size(inputs[GRIPPER_INPUT_TORQUE_VARIANCE]) + (2 * t_224);
+    const int32_t t_264 = (-30) + t_263;
+    const int32_t t_265 = kin_larger(t_262, t_264);
+    const int32_t t_266 = (-14) + num_size(filter->constants[11]);
+    const int32_t t_267 = (-30) + t_266;
+    const int32_t t_268 = (2 * ((-29) + t_213)) - kin_larger(t_265, t_267);
+    const int32_t t_269 = kin_larger(t_260, t_268);
+    const int32_t t_270 = num_size(inputs[GRIPPER_INPUT_TORQUE_VARIANCE]) + (2 * t_247);
+    const int32_t t_271 = (-30) + t_270;
+    const int32_t t_272 = num_size(inputs[GRIPPER_INPUT_TORQUE_VARIANCE]) + (2 * t_252);
+    const int32_t t_273 = (-30) + t_272;
+    const int32_t t_274 = kin_larger(t_271, t_273);
+    const int32_t t_275 = (-12) + num_size(filter->constants[11]);
+    const int32_t t_276 = (-30) + t_275;
+    const int32_t t_277 = (2 * ((-29) + t_241)) - kin_larger(t_274, t_276);
+    const int32_t excess = kin_larger(t_269, t_277);
+    const kin_num t_320 = num_madd(inputs[GRIPPER_INPUT_DT], filter->constants[20], filter->constants[0]);
+    const kin_num own_280 = num_madd(t_1, filter->constants[21], t_320);
+    const kin_num t_321 = num_mul(inputs[GRIPPER_INPUT_DT], num_recip(own_280));
+    const kin_num shortening_282 = num_madd(t_22, filter->constants[23], t_27);
+    const kin_num t_322 = num_sub(filter->constants[6], shortening_282);
+    const kin_num span_284 = num_mul(filter->constants[7], t_322);
+    const kin_num width_285 = num_add(filter->constants[5], shortening_282);
+    const kin_num t_323 = num_add(filter->constants[5], width_285);
+    const kin_num growth_287 = num_madd(kin_raw(1073741824, -29 /* 2 */), num_mul(swing_versine, span_284), num_mul(shortening_282, t_323));
+    const kin_num t_324 = num_add(filter->constants[10], growth_287);
+    const kin_num square_289 = num_max(t_324, kin_raw(1934281312, -84 /* 1e-16 */));
+    const kin_num per_length_290 = num_rsqrt(square_289);
+    const kin_num half_291 = num_shift(per_length_290, -1);
+    const kin_num t_325 = num_madd(num_neg(t_18), filter->constants[22], width_285);
+    const kin_num slope_293 = num_madd(num_neg(t_22), filter->constants[24], t_81);
+    const kin_num by_opening_294 = num_mul(t_325, slope_293);
+    const kin_num by_swing_295 = num_mul(swing_sine, span_284);
+    const kin_num t_326 = num_mul(filter->constants[4], num_add(by_opening_294, by_swing_295));
+    const kin_num t_327 = num_limit(num_mul(half_291, t_326));
+    const kin_num t_328 = num_max(t_327, kin_raw(-1073741824, -30 /* -1 */));
+    const kin_num t_329 = num_neg(t_328);
+    const kin_num t_330 = num_max(t_329, kin_raw(-1073741824, -30 /* -1 */));
+    const kin_num t_331 = num_mul(filter->constants[3], t_330);
+    const kin_num t_332 = num_sub(by_swing_295, by_opening_294);
+    const kin_num t_333 = num_mul(per_length_290, filter->constants[25]);
+    const kin_num t_334 = num_limit(num_mul(t_332, t_333));
+    const kin_num t_335 = num_max(t_334, kin_raw(-1073741824, -30 /* -1 */));
+    const kin_num t_336 = num_add(kin_raw(-1073741824, -30 /* -1 */), t_335);
+    const kin_num t_337 = num_sub(kin_raw(-1073741824, -30 /* -1 */), t_334);
+    const kin_num t_338 = num_sub(kin_raw(1934281312, -84 /* 1e-16 */), t_324);
+    const kin_num t_339 = num_cos(t_20);
+    const kin_num t_340 = num_shift(t_21, 1);
+    const kin_num t_341 = num_mul(num_shift(t_339, -2), t_340);
+    const kin_num t_342 = num_cos(t_25);
+    const kin_num t_343 = num_mul(filter->constants[8], t_342);
+    const kin_num t_344 = num_madd(t_341, filter->constants[23], t_343);
+    const kin_num t_345 = num_mul(filter->constants[7], t_344);
+    const kin_num t_346 = num_cos(t_16);
+    const kin_num t_347 = num_shift(t_17, 1);
+    const kin_num t_348 = num_mul(num_shift(t_346, -2), t_347);
+    const kin_num t_349 = num_mul(num_shift(t_348, 1), span_284);
+    const kin_num t_350 = num_madd(num_neg(swing_versine), t_345, t_349);
+    const kin_num t_351 = num_madd(shortening_282, t_344, num_mul(t_323, t_344));
+    const kin_num t_352 = num_limit(num_madd(kin_raw(1073741824, -29 /* 2 */), t_350, t_351));
+    const kin_num t_353 = num_select(t_338, NUM_ZERO, t_352);
+    const kin_num t_354 = num_limit(num_mul(per_length_290, per_length_290));
+    const kin_num t_355 = num_mul(num_limit(num_mul(half_291, t_353)), t_354);
+    const kin_num t_356 = num_cos(t_84);
+    const kin_num t_357 = num_mul(num_shift(t_356, -1), span_284);
+    const kin_num t_358 = num_madd(num_neg(swing_sine), t_345, t_357);
+    const kin_num t_359 = num_madd(num_neg(t_341), filter->constants[24], num_mul(t_342, filter->constants[26]));
+    const kin_num t_360 = num_sub(t_344, num_mul(t_348, filter->constants[22]));
+    const kin_num t_361 = num_limit(num_madd(t_325, t_359, num_mul(slope_293, t_360)));
+    const kin_num t_362 = num_limit(num_mul(t_333, num_sub(t_358, t_361)));
+    const kin_num t_363 = num_madd(num_neg(t_332), num_mul(filter->constants[25], t_355), t_362);
+    const kin_num t_364 = num_neg(num_select(t_337, NUM_ZERO, t_363));
+    const kin_num t_365 = num_mul(filter->constants[3], num_select(t_336, NUM_ZERO, t_364));
+    const kin_num t_366 = num_add(kin_raw(-1073741824, -30 /* -1 */), t_328);
+    const kin_num t_367 = num_sub(kin_raw(-1073741824, -30 /* -1 */), t_327);
+    const kin_num t_368 = num_mul(filter->constants[4], num_add(t_361, t_358));
+    const kin_num t_369 = num_neg(num_mul(t_326, num_shift(t_355, -1)));
+    const kin_num t_370 = num_limit(num_madd(half_291, t_368, t_369));
+    const kin_num t_371 = num_neg(num_select(t_367, NUM_ZERO, t_370));
+    const kin_num t_372 = num_mul(filter->constants[3], num_select(t_366, NUM_ZERO, t_371));
+    const kin_num t_373 = num_madd(num_neg(omega4), t_365, num_neg(num_mul(omega2, t_372)));
+    const kin_num t_374 = num_limit(num_mul(per_length_290, t_353));
+    const kin_num t_375 = num_madd(num_neg(square_289), t_355, t_374);
+    const kin_num t_376 = num_limit(num_madd(square_289, per_length_290, filter->constants[5]));
+    const kin_num t_377 = num_recip(t_376);
+    const kin_num t_378 = num_mul(t_377, t_377);
+    const kin_num t_379 = num_limit(num_madd(num_neg(growth_287), num_mul(t_375, t_378), num_mul(t_377, t_352)));
+    const kin_num t_380 = num_madd(r, t_373, num_mul(k, t_379));
+    const kin_num t_381 = num_neg(t_335);
+    const kin_num t_382 = num_max(t_381, kin_raw(-1073741824, -30 /* -1 */));
+    const kin_num t_383 = num_mul(filter->constants[3], t_382);
+    const kin_num t_384 = num_madd(num_neg(omega4), t_383, num_neg(num_mul(omega2, t_331)));
+    const kin_num stretch_355 = num_mul(growth_287, t_377);
+    const kin_num force_356 = num_madd(r, t_384, num_mul(k, stretch_355));
+    const kin_num t_385 = num_limit(num_madd(t_331, t_380, num_mul(force_356, t_372)));
+    const kin_num t_386 = num_add(filter->constants[14], t_385);
+    const kin_num t_387 = num_shift(own_280, -1);
+    const kin_num t_388 = num_madd(t_383, t_383, num_mul(t_331, t_331));
+    const kin_num t_389 = num_madd(shared, t_388, own_280);
+    const kin_num t_390 = num_recip(num_max(t_387, t_389));
+    const kin_num t_391 = num_mul(shared, t_331);
+    const kin_num t_392 = num_sub(t_387, t_389);
+    const kin_num t_393 = num_mul(t_382, filter->constants[27]);
+    const kin_num t_394 = num_mul(t_330, filter->constants[27]);
+    const kin_num t_395 = num_madd(t_365, t_393, num_mul(t_372, t_394));
+    const kin_num t_396 = num_select(t_392, NUM_ZERO, num_mul(shared, t_395));
+    const kin_num t_397 = num_mul(t_390, t_390);
+    const kin_num t_398 = num_limit(num_mul(t_396, t_397));
+    const kin_num t_399 = num_madd(t_390, num_mul(shared, t_372), num_neg(num_mul(t_391, t_398)));
+    const kin_num push_372 = num_madd(t_383, force_356, t_187);
+    const kin_num push_373 = num_madd(t_331, force_356, t_190);
+    const kin_num t_400 = num_limit(num_madd(num_neg(t_383), push_372, num_neg(num_mul(t_331, push_373))));
+    const kin_num t_401 = num_mul(t_390, t_391);
+    const kin_num t_402 = num_limit(num_madd(push_373, t_372, num_mul(t_331, t_386)));
+    const kin_num t_403 = num_madd(t_383, t_380, num_limit(num_mul(force_356, t_365)));
+    const kin_num t_404 = num_limit(num_madd(push_372, t_365, num_mul(t_383, t_403)));
+    const kin_num t_405 = num_sub(num_neg(t_402), t_404);
+    const kin_num t_406 = num_madd(t_399, t_400, num_mul(t_401, t_405));
+    const kin_num t_407 = num_mul(t_321, num_add(t_386, t_406));
+    const kin_num t_408 = num_madd(inputs[GRIPPER_INPUT_DT], num_shift(t_407, -1), NUM_ONE);
+    const kin_num t_409 = num_mul(kin_raw(-1073741824, -32 /* -0.25 */), t_339);
+    const kin_num t_410 = num_mul(t_340, t_409);
+    const kin_num t_411 = num_madd(t_410, filter->constants[23], num_neg(t_343));
+    const kin_num t_412 = num_mul(filter->constants[7], t_411);
+    const kin_num t_413 = num_madd(num_neg(swing_versine), t_412, t_349);
+    const kin_num t_414 = num_madd(shortening_282, t_411, num_mul(t_323, t_411));
+    const kin_num t_415 = num_limit(num_madd(kin_raw(1073741824, -29 /* 2 */), t_413, t_414));
+    const kin_num t_416 = num_select(t_338, NUM_ZERO, t_415);
+    const kin_num t_417 = num_mul(t_354, num_limit(num_mul(half_291, t_416)));
+    const kin_num t_418 = num_madd(num_neg(swing_sine), t_412, t_357);
+    const kin_num t_419 = num_madd(num_neg(t_410), filter->constants[24], num_mul(t_342, filter->constants[28]));
+    const kin_num t_420 = num_sub(t_411, num_mul(t_348, filter->constants[22]));
+    const kin_num t_421 = num_limit(num_madd(t_325, t_419, num_mul(slope_293, t_420)));
+    const kin_num t_422 = num_limit(num_mul(t_333, num_sub(t_418, t_421)));
+    const kin_num t_423 = num_madd(num_neg(t_332), num_mul(filter->constants[25], t_417), t_422);
+    const kin_num t_424 = num_neg(num_select(t_337, NUM_ZERO, t_423));
+    const kin_num t_425 = num_mul(filter->constants[3], num_select(t_336, NUM_ZERO, t_424));
+    const kin_num t_426 = num_mul(filter->constants[4], num_add(t_421, t_418));
+    const kin_num t_427 = num_neg(num_mul(t_326, num_shift(t_417, -1)));
+    const kin_num t_428 = num_limit(num_madd(half_291, t_426, t_427));
+    const kin_num t_429 = num_neg(num_select(t_367, NUM_ZERO, t_428));
+    const kin_num t_430 = num_mul(filter->constants[3], num_select(t_366, NUM_ZERO, t_429));
+    const kin_num t_431 = num_madd(num_neg(omega4), t_425, num_neg(num_mul(omega2, t_430)));
+    const kin_num t_432 = num_limit(num_mul(per_length_290, t_416));
+    const kin_num t_433 = num_madd(num_neg(square_289), t_417, t_432);
+    const kin_num t_434 = num_limit(num_madd(num_neg(growth_287), num_mul(t_378, t_433), num_mul(t_377, t_415)));
+    const kin_num t_435 = num_madd(r, t_431, num_mul(k, t_434));
+    const kin_num t_436 = num_limit(num_madd(t_331, t_435, num_mul(force_356, t_430)));
+    const kin_num t_437 = num_madd(t_393, t_425, num_mul(t_394, t_430));
+    const kin_num t_438 = num_select(t_392, NUM_ZERO, num_mul(shared, t_437));
+    const kin_num t_439 = num_limit(num_mul(t_397, t_438));
+    const kin_num t_440 = num_madd(t_390, num_mul(shared, t_430), num_neg(num_mul(t_391, t_439)));
+    const kin_num t_441 = num_limit(num_madd(push_373, t_430, num_mul(t_331, t_436)));
+    const kin_num t_442 = num_madd(t_383, t_435, num_limit(num_mul(force_356, t_425)));
+    const kin_num t_443 = num_add(filter->constants[14], t_442);
+    const kin_num t_444 = num_limit(num_madd(push_372, t_425, num_mul(t_383, t_443)));
+    const kin_num t_445 = num_sub(num_neg(t_441), t_444);
+    const kin_num t_446 = num_madd(t_440, t_400, num_mul(t_401, t_445));
+    const kin_num t_447 = num_mul(t_321, num_add(t_436, t_446));
+    const kin_num t_448 = num_mul(inputs[GRIPPER_INPUT_DT], num_shift(t_447, -1));
+    const kin_num t_449 = num_shift(inputs[GRIPPER_INPUT_DT], -3);
+    const kin_num t_450 = num_mul(t_340, num_mul(t_339, t_449));
+    const kin_num t_451 = num_shift(inputs[GRIPPER_INPUT_DT], -2);
+    const kin_num t_452 = num_mul(t_342, t_451);
+    const kin_num t_453 = num_madd(t_450, filter->constants[23], num_mul(filter->constants[9], t_452));
+    const kin_num t_454 = num_mul(filter->constants[7], t_453);
+    const kin_num t_455 = num_mul(t_347, num_mul(t_346, t_449));
+    const kin_num t_456 = num_mul(num_shift(t_455, 1), span_284);
+    const kin_num t_457 = num_madd(num_neg(swing_versine), t_454, t_456);
+    const kin_num t_458 = num_madd(shortening_282, t_453, num_mul(t_323, t_453));
+    const kin_num t_459 = num_limit(num_madd(kin_raw(1073741824, -29 /* 2 */), t_457, t_458));
+    const kin_num t_460 = num_select(t_338, NUM_ZERO, t_459);
+    const kin_num t_461 = num_mul(t_354, num_limit(num_mul(half_291, t_460)));
+    const kin_num t_462 = num_mul(num_mul(t_356, t_451), span_284);
+    const kin_num t_463 = num_madd(num_neg(swing_sine), t_454, t_462);
+    const kin_num t_464 = num_madd(num_neg(t_450), filter->constants[24], num_mul(filter->constants[6], t_452));
+    const kin_num t_465 = num_sub(t_453, num_mul(t_455, filter->constants[22]));
+    const kin_num t_466 = num_limit(num_madd(t_325, t_464, num_mul(slope_293, t_465)));
+    const kin_num t_467 = num_limit(num_mul(t_333, num_sub(t_463, t_466)));
+    const kin_num t_468 = num_madd(num_neg(t_332), num_mul(filter->constants[25], t_461), t_467);
+    const kin_num t_469 = num_neg(num_select(t_337, NUM_ZERO, t_468));
+    const kin_num t_470 = num_mul(filter->constants[3], num_select(t_336, NUM_ZERO, t_469));
+    const kin_num t_471 = num_mul(filter->constants[4], num_add(t_466, t_463));
+    const kin_num t_472 = num_neg(num_mul(t_326, num_shift(t_461, -1)));
+    const kin_num t_473 = num_limit(num_madd(half_291, t_471, t_472));
+    const kin_num t_474 = num_neg(num_select(t_367, NUM_ZERO, t_473));
+    const kin_num t_475 = num_mul(filter->constants[3], num_select(t_366, NUM_ZERO, t_474));
+    const kin_num t_476 = num_madd(num_neg(omega4), t_470, num_neg(num_madd(omega2, t_475, t_331)));
+    const kin_num t_477 = num_limit(num_mul(per_length_290, t_460));
+    const kin_num t_478 = num_madd(num_neg(square_289), t_461, t_477);
+    const kin_num t_479 = num_limit(num_madd(num_neg(growth_287), num_mul(t_378, t_478), num_mul(t_377, t_459)));
+    const kin_num t_480 = num_madd(r, t_476, num_mul(k, t_479));
+    const kin_num t_481 = num_limit(num_madd(t_331, t_480, num_mul(force_356, t_475)));
+    const kin_num t_482 = num_madd(num_neg(inputs[GRIPPER_INPUT_DT]), filter->constants[29], filter->constants[15]);
+    const kin_num t_483 = num_add(t_481, t_482);
+    const kin_num t_484 = num_madd(t_393, t_470, num_mul(t_394, t_475));
+    const kin_num t_485 = num_select(t_392, NUM_ZERO, num_mul(shared, t_484));
+    const kin_num t_486 = num_limit(num_mul(t_397, t_485));
+    const kin_num t_487 = num_madd(t_390, num_mul(shared, t_475), num_neg(num_mul(t_391, t_486)));
+    const kin_num t_488 = num_limit(num_madd(push_373, t_475, num_mul(t_331, t_483)));
+    const kin_num t_489 = num_madd(t_383, t_480, num_limit(num_mul(force_356, t_470)));
+    const kin_num t_490 = num_limit(num_madd(push_372, t_470, num_mul(t_383, t_489)));
+    const kin_num t_491 = num_sub(num_neg(t_488), t_490);
+    const kin_num t_492 = num_madd(t_487, t_400, num_mul(t_401, t_491));
+    const kin_num t_493 = num_mul(t_321, num_add(t_483, t_492));
+    const kin_num t_494 = num_madd(kin_raw(1073741824, -31 /* 0.5 */), t_493, NUM_ONE);
+    const kin_num t_495 = num_mul(inputs[GRIPPER_INPUT_DT], t_494);
+    const kin_num t_496 = num_mul(kin_raw(-1073741824, -33 /* -0.125 */), inputs[GRIPPER_INPUT_DT]);
+    const kin_num t_497 = num_mul(t_340, num_mul(t_339, t_496));
+    const kin_num t_498 = num_mul(kin_raw(-1073741824, -32 /* -0.25 */), inputs[GRIPPER_INPUT_DT]);
+    const kin_num t_499 = num_mul(t_342, t_498);
+    const kin_num t_500 = num_madd(num_neg(t_497), filter->constants[24], num_mul(filter->constants[6], t_499));
+    const kin_num t_501 = num_madd(t_497, filter->constants[23], num_mul(filter->constants[9], t_499));
+    const kin_num t_502 = num_sub(t_501, num_mul(t_455, filter->constants[22]));
+    const kin_num t_503 = num_limit(num_madd(t_325, t_500, num_mul(slope_293, t_502)));
+    const kin_num t_504 = num_mul(filter->constants[7], t_501);
+    const kin_num t_505 = num_madd(num_neg(swing_sine), t_504, t_462);
+    const kin_num t_506 = num_mul(filter->constants[4], num_add(t_503, t_505));
+    const kin_num t_507 = num_madd(num_neg(swing_versine), t_504, t_456);
+    const kin_num t_508 = num_madd(shortening_282, t_501, num_mul(t_323, t_501));
+    const kin_num t_509 = num_limit(num_madd(kin_raw(1073741824, -29 /* 2 */), t_507, t_508));
+    const kin_num t_510 = num_select(t_338, NUM_ZERO, t_509);
+    const kin_num t_511 = num_mul(t_354, num_limit(num_mul(half_291, t_510)));
+    const kin_num t_512 = num_neg(num_mul(t_326, num_shift(t_511, -1)));
+    const kin_num t_513 = num_limit(num_madd(half_291, t_506, t_512));
+    const kin_num t_514 = num_neg(num_select(t_367, NUM_ZERO, t_513));
+    const kin_num t_515 = num_mul(filter->constants[3], num_select(t_366, NUM_ZERO, t_514));
+    const kin_num t_516 = num_limit(num_mul(t_333, num_sub(t_505, t_503)));
+    const kin_num t_517 = num_madd(num_neg(t_332), num_mul(filter->constants[25], t_511), t_516);
+    const kin_num t_518 = num_neg(num_select(t_337, NUM_ZERO, t_517));
+    const kin_num t_519 = num_mul(filter->constants[3], num_select(t_336, NUM_ZERO, t_518));
+    const kin_num t_520 = num_madd(num_neg(omega2), t_515, num_neg(num_madd(omega4, t_519, t_383)));
+    const kin_num t_521 = num_limit(num_mul(per_length_290, t_510));
+    const kin_num t_522 = num_madd(num_neg(square_289), t_511, t_521);
+    const kin_num t_523 = num_limit(num_madd(num_neg(growth_287), num_mul(t_378, t_522), num_mul(t_377, t_509)));
+    const kin_num t_524 = num_madd(r, t_520, num_mul(k, t_523));
+    const kin_num t_525 = num_limit(num_madd(t_331, t_524, num_mul(force_356, t_515)));
+    const kin_num t_526 = num_madd(t_393, t_519, num_mul(t_394, t_515));
+    const kin_num t_527 = num_select(t_392, NUM_ZERO, num_mul(shared, t_526));
+    const kin_num t_528 = num_limit(num_mul(t_397, t_527));
+    const kin_num t_529 = num_madd(t_390, num_mul(shared, t_515), num_neg(num_mul(t_391, t_528)));
+    const kin_num t_530 = num_limit(num_madd(push_373, t_515, num_mul(t_331, t_525)));
+    const kin_num t_531 = num_madd(t_383, t_524, num_limit(num_mul(force_356, t_519)));
+    const kin_num t_532 = num_add(t_482, t_531);
+    const kin_num t_533 = num_limit(num_madd(push_372, t_519, num_mul(t_383, t_532)));
+    const kin_num t_534 = num_sub(num_neg(t_530), t_533);
+    const kin_num t_535 = num_madd(t_529, t_400, num_mul(t_401, t_534));
+    const kin_num t_536 = num_mul(t_321, num_add(t_525, t_535));
+    const kin_num t_537 = num_mul(inputs[GRIPPER_INPUT_DT], num_shift(t_536, -1));
+    const kin_num t_538 = num_mul(t_331, stretch_355);
+    const kin_num t_539 = num_shift(t_1, -2);
+    const kin_num t_540 = num_select(t_392, NUM_ZERO, num_mul(t_539, t_388));
+    const kin_num t_541 = num_mul(t_397, t_540);
+    const kin_num t_542 = num_madd(t_390, num_mul(t_539, t_331), num_neg(num_mul(t_391, t_541)));
+    const kin_num t_543 = num_mul(t_383, stretch_355);
+    const kin_num t_544 = num_limit(num_madd(num_neg(t_383), t_543, num_neg(num_mul(t_331, t_538))));
+    const kin_num t_545 = num_madd(t_542, t_400, num_mul(t_401, t_544));
+    const kin_num t_546 = num_limit(num_mul(t_321, num_add(t_538, t_545)));
+    const kin_num t_547 = num_mul(inputs[GRIPPER_INPUT_DT], num_shift(t_546, -1));
+    const kin_num t_548 = num_mul(t_331, t_384);
+    const kin_num t_549 = num_shift(inputs[GRIPPER_INPUT_DT], -1);
+    const kin_num t_550 = num_select(t_392, NUM_ZERO, num_mul(t_549, t_388));
+    const kin_num t_551 = num_mul(t_397, t_550);
+    const kin_num t_552 = num_madd(t_390, num_mul(t_549, t_331), num_neg(num_mul(t_391, t_551)));
+    const kin_num t_553 = num_mul(t_383, t_384);
+    const kin_num t_554 = num_madd(num_neg(t_383), t_553, num_neg(num_mul(t_331, t_548)));
+    const kin_num t_555 = num_limit(num_madd(t_552, t_400, num_mul(t_401, t_554)));
+    const kin_num t_556 = num_mul(t_321, num_add(t_548, t_555));
+    const kin_num t_557 = num_mul(inputs[GRIPPER_INPUT_DT], num_shift(t_556, -1));
+    const kin_num t_558 = num_mul(shared, t_383);
+    const kin_num t_559 = num_madd(t_390, num_mul(shared, t_365), num_neg(num_mul(t_558, t_398)));
+    const kin_num t_560 = num_mul(t_390, t_558);
+    const kin_num t_561 = num_limit(num_madd(t_559, t_400, num_mul(t_560, t_405)));
+    const kin_num t_562 = num_mul(t_321, num_add(t_403, t_561));
+    const kin_num t_563 = num_mul(inputs[GRIPPER_INPUT_DT], num_shift(t_562, -1));
+    const kin_num t_564 = num_madd(t_390, num_mul(shared, t_425), num_neg(num_mul(t_558, t_439)));
+    const kin_num t_565 = num_limit(num_madd(t_564, t_400, num_mul(t_560, t_445)));
+    const kin_num t_566 = num_mul(t_321, num_add(t_443, t_565));
+    const kin_num t_567 = num_madd(inputs[GRIPPER_INPUT_DT], num_shift(t_566, -1), NUM_ONE);
+    const kin_num t_568 = num_madd(t_390, num_mul(shared, t_470), num_neg(num_mul(t_558, t_486)));
+    const kin_num t_569 = num_limit(num_madd(t_568, t_400, num_mul(t_560, t_491)));
+    const kin_num t_570 = num_mul(t_321, num_add(t_489, t_569));
+    const kin_num t_571 = num_mul(inputs[GRIPPER_INPUT_DT], num_shift(t_570, -1));
+    const kin_num t_572 = num_madd(t_390, num_mul(shared, t_519), num_neg(num_mul(t_558, t_528)));
+    const kin_num t_573 = num_limit(num_madd(t_572, t_400, num_mul(t_560, t_534)));
+    const kin_num t_574 = num_mul(t_321, num_add(t_532, t_573));
+    const kin_num t_575 = num_madd(kin_raw(1073741824, -31 /* 0.5 */), t_574, NUM_ONE);
+    const kin_num t_576 = num_mul(inputs[GRIPPER_INPUT_DT], t_575);
+    const kin_num t_577 = num_madd(t_390, num_mul(t_539, t_383), num_neg(num_mul(t_558, t_541)));
+    const kin_num t_578 = num_madd(t_577, t_400, num_mul(t_560, t_544));
+    const kin_num t_579 = num_limit(num_mul(t_321, num_add(t_543, t_578)));
+    const kin_num t_580 = num_mul(inputs[GRIPPER_INPUT_DT], num_shift(t_579, -1));
+    const kin_num t_581 = num_madd(t_390, num_mul(t_549, t_383), num_neg(num_mul(t_558, t_551)));
+    const kin_num t_582 = num_limit(num_madd(t_581, t_400, num_mul(t_560, t_554)));
+    const kin_num t_583 = num_mul(t_321, num_add(t_553, t_582));
+    const kin_num t_584 = num_mul(inputs[GRIPPER_INPUT_DT], num_shift(t_583, -1));
+    const kin_num t_585 = num_add(NUM_ONE, t_493);
+    const kin_num t_586 = num_add(NUM_ONE, t_574);
+    const kin_num t_587 = num_mul(inputs[GRIPPER_INPUT_DT], t_5);
+    const kin_num t_588 = num_mul(t_587, t_218);
+    const kin_num t_589 = num_mul(inputs[GRIPPER_INPUT_DT], num_shift(t_588, -1));
+    const kin_num t_590 = num_mul(t_587, num_mul(t_119, t_245));
+    const kin_num t_591 = num_mul(inputs[GRIPPER_INPUT_DT], num_shift(t_590, -1));
+    const kin_num t_592 = num_neg(t_591);
+    const kin_num t_593 = num_neg(t_590);
+    const kin_num t_594 = num_mul(t_587, num_mul(t_114, t_217));
+    const kin_num t_595 = num_mul(inputs[GRIPPER_INPUT_DT], num_shift(t_594, -1));
+    const kin_num t_596 = num_neg(t_595);
+    const kin_num t_597 = num_mul(t_587, t_246);
+    const kin_num t_598 = num_mul(inputs[GRIPPER_INPUT_DT], num_shift(t_597, -1));
+    const kin_num t_599 = num_neg(t_594);
+    const kin_num t_925 = num_limit(num_madd(t_217, t_192, push_191));
+    const kin_num t_926 = num_mul(t_587, t_925);
+    const kin_num t_927 = num_madd(kin_raw(1073741824, -31 /* 0.5 */), t_926, omega2);
+    const kin_num t_928 = num_mul(t_587, num_limit(num_madd(t_245, t_192, push)));
+    const kin_num t_929 = num_madd(kin_raw(1073741824, -31 /* 0.5 */), t_928, omega4);
 
-    health |= state_add(&filter->states[GRIPPER_STATE_THETA2], num_mul(inputs[GRIPPER_INPUT_DT], t_83));
-    health |= state_add(&filter->states[GRIPPER_STATE_THETA4], num_mul(inputs[GRIPPER_INPUT_DT], t_87));
-    health |= state_add(&filter->states[GRIPPER_STATE_OMEGA2], t_82);
-    health |= state_add(&filter->states[GRIPPER_STATE_OMEGA4], t_86);
+    kin_num refined[32];
+    refined[0] = t_408;
+    refined[1] = t_448;
+    refined[2] = t_495;
+    refined[3] = t_537;
+    refined[4] = t_547;
+    refined[5] = t_557;
+    refined[6] = t_563;
+    refined[7] = t_567;
+    refined[8] = t_571;
+    refined[9] = t_576;
+    refined[10] = t_580;
+    refined[11] = t_584;
+    refined[12] = t_407;
+    refined[13] = t_447;
+    refined[14] = t_585;
+    refined[15] = t_536;
+    refined[16] = t_546;
+    refined[17] = t_556;
+    refined[18] = t_562;
+    refined[19] = t_566;
+    refined[20] = t_570;
+    refined[21] = t_586;
+    refined[22] = t_579;
+    refined[23] = t_583;
+    refined[24] = t_589;
+    refined[25] = t_592;
+    refined[26] = t_588;
+    refined[27] = t_593;
+    refined[28] = t_596;
+    refined[29] = t_598;
+    refined[30] = t_599;
+    refined[31] = t_597;
+    /* With 53 bits, if rounding to 30 would show beside the noise. */
+    if (excess > 0) {
+        const kin_wide dt_wide = wide_given(excess > 10 ? wide_inputs : 0, inputs, GRIPPER_INPUT_DT);
+        const kin_wide omega2_wide = state_wide(&filter->states[GRIPPER_STATE_OMEGA2]);
+        const kin_wide t_4 = wide_mul(dt_wide, dt_wide);
+        const kin_wide t_8 = wide_mul(UINT64_C(0x3FD0000000000000 /* 0.25 */), wide_mul(filter->wide_constants[2], t_4));
+        const kin_wide t_10 = wide_mul(dt_wide, filter->wide_constants[1]);
+        const kin_wide t_11 = wide_mul(UINT64_C(0x3FE0000000000000 /* 0.5 */), t_10);
+        const kin_wide t_13 = wide_add(filter->wide_constants[0], t_11);
+        const kin_wide own_7 = wide_add(t_8, t_13);
+        const kin_wide t_14 = wide_mul(dt_wide, wide_recip(own_7));
+        const kin_wide theta2_wide = state_wide(&filter->states[GRIPPER_STATE_THETA2]);
+        const kin_wide t_19 = wide_mul(UINT64_C(0x3FE0000000000000 /* 0.5 */), wide_mul(omega2_wide, dt_wide));
+        const kin_wide middle_11 = wide_add(theta2_wide, t_19);
+        const kin_wide t_23 = wide_mul(UINT64_C(0x3FE0000000000000 /* 0.5 */), middle_11);
+        const kin_wide theta4_wide = state_wide(&filter->states[GRIPPER_STATE_THETA4]);
+        const kin_wide omega4_wide = state_wide(&filter->states[GRIPPER_STATE_OMEGA4]);
+        const kin_wide t_26 = wide_mul(UINT64_C(0x3FE0000000000000 /* 0.5 */), wide_mul(omega4_wide, dt_wide));
+        const kin_wide middle_16 = wide_add(theta4_wide, t_26);
+        const kin_wide t_28 = wide_mul(UINT64_C(0xBFE0000000000000 /* -0.5 */), middle_16);
+        const kin_wide t_30 = wide_add(t_23, t_28);
+        const kin_wide opening_sine_19 = wide_sin(t_30);
+        const kin_wide t_31 = wide_mul(filter->wide_constants[9], opening_sine_19);
+        const kin_wide t_33 = wide_mul(UINT64_C(0x3FD0000000000000 /* 0.25 */), middle_11);
+        const kin_wide t_35 = wide_mul(UINT64_C(0xBFD0000000000000 /* -0.25 */), middle_16);
+        const kin_wide t_37 = wide_add(t_33, t_35);
+        const kin_wide t_82 = wide_sin(t_37);
+        const kin_wide t_83 = wide_mul(t_82, t_82);
+        const kin_wide opening_versine_26 = wide_mul(UINT64_C(0x4000000000000000 /* 2.0 */), t_83);
+        const kin_wide t_85 = wide_mul(filter->wide_constants[6], opening_versine_26);
+        const kin_wide shortening_28 = wide_add(t_31, t_85);
+        const kin_wide width_29 = wide_add(filter->wide_constants[5], shortening_28);
+        const kin_wide t_86 = wide_add(filter->wide_constants[5], width_29);
+        const kin_wide t_107 = wide_mul(UINT64_C(0x3FD0000000000000 /* 0.25 */), middle_16);
+        const kin_wide t_109 = wide_add(t_33, t_107);
+        const kin_wide t_121 = wide_sin(t_109);
+        const kin_wide t_124 = wide_mul(t_121, t_121);
+        const kin_wide swing_versine_35 = wide_mul(UINT64_C(0x4000000000000000 /* 2.0 */), t_124);
+        const kin_wide t_125 = wide_sub(filter->wide_constants[6], shortening_28);
+        const kin_wide span_37 = wide_mul(filter->wide_constants[7], t_125);
+        const kin_wide t_161 = wide_mul(UINT64_C(0x4000000000000000 /* 2.0 */), wide_mul(swing_versine_35, span_37));
+        const kin_wide growth_39 = wide_add(wide_mul(shortening_28, t_86), t_161);
+        const kin_wide t_188 = wide_add(filter->wide_constants[10], growth_39);
+        const kin_wide square_41 = wide_max(t_188, UINT64_C(0x3C9CD2B297D889BC /* 1e-16 */));
+        const kin_wide per_length_42 = wide_recip(wide_sqrt(square_41));
+        const kin_wide half_43 = wide_mul(UINT64_C(0x3FE0000000000000 /* 0.5 */), per_length_42);
+        const kin_wide t_191 = wide_mul(filter->wide_constants[7], swing_versine_35);
+        const kin_wide t_278 = wide_mul(filter->wide_constants[6], opening_sine_19);
+        const kin_wide t_279 = wide_add(filter->wide_constants[9], t_278);
+        const kin_wide t_280 = wide_mul(filter->wide_constants[9], opening_versine_26);
+        const kin_wide slope_48 = wide_sub(t_279, t_280);
+        const kin_wide by_opening_49 = wide_mul(wide_sub(width_29, t_191), slope_48);
+        const kin_wide t_281 = wide_mul(UINT64_C(0x3FE0000000000000 /* 0.5 */), middle_16);
+        const kin_wide t_282 = wide_add(t_23, t_281);
+        const kin_wide swing_sine_52 = wide_sin(t_282);
+        const kin_wide by_swing_53 = wide_mul(span_37, swing_sine_52);
+        const kin_wide t_283 = wide_mul(filter->wide_constants[4], wide_add(by_opening_49, by_swing_53));
+        const kin_wide t_284 = wide_mul(half_43, t_283);
+        const kin_wide t_285 = wide_max(t_284, UINT64_C(0xBFF0000000000000 /* -1.0 */));
+        const kin_wide t_286 = wide_neg(t_285);
+        const kin_wide t_287 = wide_max(t_286, UINT64_C(0xBFF0000000000000 /* -1.0 */));
+        const kin_wide t_288 = wide_mul(filter->wide_constants[3], t_287);
+        const kin_wide k_wide = state_wide(&filter->states[GRIPPER_STATE_K]);
+        const kin_wide t_289 = wide_add(filter->wide_constants[5], wide_mul(square_41, per_length_42));
+        const kin_wide stretch_62 = wide_mul(growth_39, wide_recip(t_289));
+        const kin_wide r_wide = state_wide(&filter->states[GRIPPER_STATE_R]);
+        const kin_wide t_290 = wide_mul(filter->wide_constants[4], half_43);
+        const kin_wide t_291 = wide_mul(wide_sub(by_swing_53, by_opening_49), t_290);
+        const kin_wide t_292 = wide_max(t_291, UINT64_C(0xBFF0000000000000 /* -1.0 */));
+        const kin_wide t_293 = wide_neg(t_292);
+        const kin_wide t_294 = wide_max(t_293, UINT64_C(0xBFF0000000000000 /* -1.0 */));
+        const kin_wide t_295 = wide_mul(filter->wide_constants[3], t_294);
+        const kin_wide t_296 = wide_sub(wide_neg(wide_mul(omega2_wide, t_288)), wide_mul(omega4_wide, t_295));
+        const kin_wide force_71 = wide_add(wide_mul(k_wide, stretch_62), wide_mul(r_wide, t_296));
+        const kin_wide tau2_nm_wide = wide_given(excess > 10 ? wide_inputs : 0, inputs, GRIPPER_INPUT_TAU2_NM);
+        const kin_wide t_297 = wide_mul(omega2_wide, filter->wide_constants[1]);
+        const kin_wide t_298 = wide_mul(filter->wide_constants[2], middle_11);
+        const kin_wide t_299 = wide_sub(wide_sub(tau2_nm_wide, t_297), t_298);
+        const kin_wide push_76 = wide_add(wide_mul(t_288, force_71), t_299);
+        const kin_wide t_300 = wide_mul(UINT64_C(0x3FE0000000000000 /* 0.5 */), own_7);
+        const kin_wide t_301 = wide_add(wide_mul(t_288, t_288), wide_mul(t_295, t_295));
+        const kin_wide t_302 = wide_mul(UINT64_C(0x3FE0000000000000 /* 0.5 */), wide_mul(r_wide, dt_wide));
+        const kin_wide t_303 = wide_mul(UINT64_C(0x3FD0000000000000 /* 0.25 */), wide_mul(k_wide, t_4));
+        const kin_wide shared_81 = wide_add(t_302, t_303);
+        const kin_wide t_304 = wide_add(own_7, wide_mul(t_301, shared_81));
+        const kin_wide t_305 = wide_recip(wide_max(t_300, t_304));
+        const kin_wide t_306 = wide_mul(t_305, wide_mul(t_288, shared_81));
+        const kin_wide tau4_nm_wide = wide_given(excess > 10 ? wide_inputs : 0, inputs, GRIPPER_INPUT_TAU4_NM);
+        const kin_wide t_307 = wide_mul(omega4_wide, filter->wide_constants[1]);
+        const kin_wide t_308 = wide_mul(filter->wide_constants[2], middle_16);
+        const kin_wide t_309 = wide_sub(wide_sub(tau4_nm_wide, t_307), t_308);
+        const kin_wide push_89 = wide_add(wide_mul(t_295, force_71), t_309);
+        const kin_wide t_310 = wide_sub(wide_neg(wide_mul(t_288, push_76)), wide_mul(t_295, push_89));
+        const kin_wide t_311 = wide_add(push_76, wide_mul(t_306, t_310));
+        const kin_wide t_312 = wide_mul(t_14, t_311);
+        const kin_wide t_313 = wide_mul(UINT64_C(0x3FE0000000000000 /* 0.5 */), t_312);
+        const kin_wide t_314 = wide_mul(dt_wide, wide_add(omega2_wide, t_313));
+        const kin_wide t_315 = wide_mul(t_305, wide_mul(t_295, shared_81));
+        const kin_wide t_316 = wide_add(push_89, wide_mul(t_315, t_310));
+        const kin_wide t_317 = wide_mul(t_14, t_316);
+        const kin_wide t_318 = wide_mul(UINT64_C(0x3FE0000000000000 /* 0.5 */), t_317);
+        const kin_wide t_319 = wide_mul(dt_wide, wide_add(omega4_wide, t_318));
+        const kin_wide t_600 = wide_mul(t_4, filter->wide_constants[14]);
+        const kin_wide t_601 = wide_mul(dt_wide, filter->wide_constants[13]);
+        const kin_wide t_602 = wide_add(filter->wide_constants[0], t_601);
+        const kin_wide own_103 = wide_add(t_600, t_602);
+        const kin_wide t_603 = wide_mul(dt_wide, wide_recip(own_103));
+        const kin_wide t_604 = wide_mul(t_83, filter->wide_constants[16]);
+        const kin_wide shortening_106 = wide_add(t_31, t_604);
+        const kin_wide width_107 = wide_add(filter->wide_constants[5], shortening_106);
+        const kin_wide t_605 = wide_add(filter->wide_constants[5], width_107);
+        const kin_wide t_606 = wide_sub(filter->wide_constants[6], shortening_106);
+        const kin_wide span_110 = wide_mul(filter->wide_constants[7], t_606);
+        const kin_wide t_607 = wide_mul(UINT64_C(0x4000000000000000 /* 2.0 */), wide_mul(swing_versine_35, span_110));
+        const kin_wide growth_112 = wide_add(wide_mul(shortening_106, t_605), t_607);
+        const kin_wide t_608 = wide_add(filter->wide_constants[10], growth_112);
+        const kin_wide square_114 = wide_max(t_608, UINT64_C(0x3C9CD2B297D889BC /* 1e-16 */));
+        const kin_wide per_length_115 = wide_recip(wide_sqrt(square_114));
+        const kin_wide t_609 = wide_add(filter->wide_constants[5], wide_mul(square_114, per_length_115));
+        const kin_wide t_610 = wide_recip(t_609);
+        const kin_wide stretch_118 = wide_mul(growth_112, t_610);
+        const kin_wide half_119 = wide_mul(UINT64_C(0x3FE0000000000000 /* 0.5 */), per_length_115);
+        const kin_wide t_611 = wide_mul(t_124, filter->wide_constants[15]);
+        const kin_wide t_612 = wide_sub(width_107, t_611);
+        const kin_wide t_613 = wide_mul(t_83, filter->wide_constants[17]);
+        const kin_wide slope_123 = wide_sub(t_279, t_613);
+        const kin_wide by_opening_124 = wide_mul(t_612, slope_123);
+        const kin_wide by_swing_125 = wide_mul(swing_sine_52, span_110);
+        const kin_wide t_614 = wide_mul(filter->wide_constants[4], wide_add(by_opening_124, by_swing_125));
+        const kin_wide t_615 = wide_mul(half_119, t_614);
+        const kin_wide t_616 = wide_max(t_615, UINT64_C(0xBFF0000000000000 /* -1.0 */));
+        const kin_wide t_617 = wide_neg(t_616);
+        const kin_wide t_618 = wide_max(t_617, UINT64_C(0xBFF0000000000000 /* -1.0 */));
+        const kin_wide t_619 = wide_mul(filter->wide_constants[3], t_618);
+        const kin_wide t_620 = wide_sub(by_swing_125, by_opening_124);
+        const kin_wide t_621 = wide_mul(per_length_115, filter->wide_constants[18]);
+        const kin_wide t_622 = wide_mul(t_620, t_621);
+        const kin_wide t_623 = wide_max(t_622, UINT64_C(0xBFF0000000000000 /* -1.0 */));
+        const kin_wide t_624 = wide_neg(t_623);
+        const kin_wide t_625 = wide_max(t_624, UINT64_C(0xBFF0000000000000 /* -1.0 */));
+        const kin_wide t_626 = wide_mul(filter->wide_constants[3], t_625);
+        const kin_wide t_627 = wide_sub(wide_neg(wide_mul(omega2_wide, t_619)), wide_mul(omega4_wide, t_626));
+        const kin_wide force_140 = wide_add(wide_mul(k_wide, stretch_118), wide_mul(r_wide, t_627));
+        const kin_wide t_628 = wide_add(UINT64_C(0xBFF0000000000000 /* -1.0 */), t_616);
+        const kin_wide t_629 = wide_sub(UINT64_C(0xBFF0000000000000 /* -1.0 */), t_615);
+        const kin_wide t_630 = wide_cos(t_30);
+        const kin_wide t_631 = wide_mul(filter->wide_constants[8], t_630);
+        const kin_wide t_632 = wide_cos(t_37);
+        const kin_wide t_633 = wide_mul(UINT64_C(0x3FD0000000000000 /* 0.25 */), t_632);
+        const kin_wide t_634 = wide_mul(UINT64_C(0x4000000000000000 /* 2.0 */), t_82);
+        const kin_wide t_635 = wide_mul(t_633, t_634);
+        const kin_wide t_636 = wide_mul(t_635, filter->wide_constants[16]);
+        const kin_wide t_637 = wide_add(t_631, t_636);
+        const kin_wide t_638 = wide_cos(t_109);
+        const kin_wide t_639 = wide_mul(UINT64_C(0x3FD0000000000000 /* 0.25 */), t_638);
+        const kin_wide t_640 = wide_mul(UINT64_C(0x4000000000000000 /* 2.0 */), t_121);
+        const kin_wide t_641 = wide_mul(t_639, t_640);
+        const kin_wide t_642 = wide_mul(t_641, filter->wide_constants[15]);
+        const kin_wide t_643 = wide_mul(slope_123, wide_sub(t_637, t_642));
+        const kin_wide t_644 = wide_mul(t_630, filter->wide_constants[19]);
+        const kin_wide t_645 = wide_mul(t_635, filter->wide_constants[17]);
+        const kin_wide t_646 = wide_add(t_643, wide_mul(t_612, wide_sub(t_644, t_645)));
+        const kin_wide t_647 = wide_cos(t_282);
+        const kin_wide t_648 = wide_mul(UINT64_C(0x3FE0000000000000 /* 0.5 */), t_647);
+        const kin_wide t_649 = wide_mul(t_648, span_110);
+        const kin_wide t_650 = wide_mul(filter->wide_constants[7], t_637);
+        const kin_wide t_651 = wide_sub(t_649, wide_mul(swing_sine_52, t_650));
+        const kin_wide t_652 = wide_mul(filter->wide_constants[4], wide_add(t_646, t_651));
+        const kin_wide t_653 = wide_sub(UINT64_C(0x3C9CD2B297D889BC /* 1e-16 */), t_608);
+        const kin_wide t_654 = wide_add(wide_mul(t_605, t_637), wide_mul(shortening_106, t_637));
+        const kin_wide t_655 = wide_mul(UINT64_C(0x4000000000000000 /* 2.0 */), t_641);
+        const kin_wide t_656 = wide_mul(t_655, span_110);
+        const kin_wide t_657 = wide_sub(t_656, wide_mul(swing_versine_35, t_650));
+        const kin_wide t_658 = wide_mul(UINT64_C(0x4000000000000000 /* 2.0 */), t_657);
+        const kin_wide t_659 = wide_add(t_654, t_658);
+        const kin_wide t_660 = wide_select(t_653, UINT64_C(0x0000000000000000 /* 0.0 */), t_659);
+        const kin_wide t_661 = wide_mul(per_length_115, per_length_115);
+        const kin_wide t_662 = wide_mul(wide_mul(half_119, t_660), t_661);
+        const kin_wide t_663 = wide_mul(UINT64_C(0x3FE0000000000000 /* 0.5 */), t_662);
+        const kin_wide t_664 = wide_sub(wide_mul(half_119, t_652), wide_mul(t_614, t_663));
+        const kin_wide t_665 = wide_select(t_629, UINT64_C(0x0000000000000000 /* 0.0 */), t_664);
+        const kin_wide t_666 = wide_select(t_628, UINT64_C(0x0000000000000000 /* 0.0 */), wide_neg(t_665));
+        const kin_wide t_667 = wide_mul(filter->wide_constants[3], t_666);
+        const kin_wide t_668 = wide_sub(wide_mul(per_length_115, t_660), wide_mul(square_114, t_662));
+        const kin_wide t_669 = wide_mul(t_610, t_610);
+        const kin_wide t_670 = wide_mul(growth_112, wide_mul(t_668, t_669));
+        const kin_wide t_671 = wide_mul(k_wide, wide_sub(wide_mul(t_610, t_659), t_670));
+        const kin_wide t_672 = wide_add(UINT64_C(0xBFF0000000000000 /* -1.0 */), t_623);
+        const kin_wide t_673 = wide_sub(UINT64_C(0xBFF0000000000000 /* -1.0 */), t_622);
+        const kin_wide t_674 = wide_mul(filter->wide_constants[18], t_662);
+        const kin_wide t_675 = wide_sub(wide_mul(t_621, wide_sub(t_651, t_646)), wide_mul(t_620, t_674));
+        const kin_wide t_676 = wide_select(t_673, UINT64_C(0x0000000000000000 /* 0.0 */), t_675);
+        const kin_wide t_677 = wide_select(t_672, UINT64_C(0x0000000000000000 /* 0.0 */), wide_neg(t_676));
+        const kin_wide t_678 = wide_mul(filter->wide_constants[3], t_677);
+        const kin_wide t_679 = wide_sub(wide_neg(wide_mul(omega2_wide, t_667)), wide_mul(omega4_wide, t_678));
+        const kin_wide t_680 = wide_add(t_671, wide_mul(r_wide, t_679));
+        const kin_wide t_681 = wide_add(wide_mul(force_140, t_667), wide_mul(t_619, t_680));
+        const kin_wide t_682 = wide_add(filter->wide_constants[11], t_681);
+        const kin_wide t_683 = wide_mul(UINT64_C(0x3FE0000000000000 /* 0.5 */), own_103);
+        const kin_wide t_684 = wide_add(wide_mul(t_619, t_619), wide_mul(t_626, t_626));
+        const kin_wide t_685 = wide_add(own_103, wide_mul(shared_81, t_684));
+        const kin_wide t_686 = wide_recip(wide_max(t_683, t_685));
+        const kin_wide t_687 = wide_mul(shared_81, t_619);
+        const kin_wide t_688 = wide_mul(t_686, t_687);
+        const kin_wide push_202 = wide_add(t_299, wide_mul(t_619, force_140));
+        const kin_wide t_689 = wide_add(wide_mul(t_619, t_682), wide_mul(push_202, t_667));
+        const kin_wide t_690 = wide_add(wide_mul(force_140, t_678), wide_mul(t_626, t_680));
+        const kin_wide push_205 = wide_add(t_309, wide_mul(t_626, force_140));
+        const kin_wide t_691 = wide_add(wide_mul(t_626, t_690), wide_mul(push_205, t_678));
+        const kin_wide t_692 = wide_sub(wide_neg(t_689), t_691);
+        const kin_wide t_693 = wide_mul(t_686, wide_mul(shared_81, t_667));
+        const kin_wide t_694 = wide_sub(t_683, t_685);
+        const kin_wide t_695 = wide_mul(t_618, filter->wide_constants[20]);
+        const kin_wide t_696 = wide_mul(t_625, filter->wide_constants[20]);
+        const kin_wide t_697 = wide_add(wide_mul(t_667, t_695), wide_mul(t_678, t_696));
+        const kin_wide t_698 = wide_select(t_694, UINT64_C(0x0000000000000000 /* 0.0 */), wide_mul(shared_81, t_697));
+        const kin_wide t_699 = wide_mul(t_686, t_686);
+        const kin_wide t_700 = wide_mul(t_698, t_699);
+        const kin_wide t_701 = wide_sub(wide_neg(wide_mul(t_619, push_202)), wide_mul(t_626, push_205));
+        const kin_wide t_702 = wide_mul(wide_sub(t_693, wide_mul(t_687, t_700)), t_701);
+        const kin_wide t_703 = wide_add(t_682, wide_add(wide_mul(t_688, t_692), t_702));
+        const kin_wide t_704 = wide_mul(t_603, t_703);
+        const kin_wide t_705 = wide_mul(UINT64_C(0x3FE0000000000000 /* 0.5 */), t_704);
+        const kin_wide t_706 = wide_add(UINT64_C(0x3FF0000000000000 /* 1.0 */), wide_mul(dt_wide, t_705));
+        const kin_wide t_707 = wide_mul(UINT64_C(0xBFD0000000000000 /* -0.25 */), t_632);
+        const kin_wide t_708 = wide_mul(t_634, t_707);
+        const kin_wide t_709 = wide_mul(t_708, filter->wide_constants[16]);
+        const kin_wide t_710 = wide_sub(t_709, t_631);
+        const kin_wide t_711 = wide_mul(slope_123, wide_sub(t_710, t_642));
+        const kin_wide t_712 = wide_mul(t_630, filter->wide_constants[21]);
+        const kin_wide t_713 = wide_mul(t_708, filter->wide_constants[17]);
+        const kin_wide t_714 = wide_add(t_711, wide_mul(t_612, wide_sub(t_712, t_713)));
+        const kin_wide t_715 = wide_mul(filter->wide_constants[7], t_710);
+        const kin_wide t_716 = wide_sub(t_649, wide_mul(swing_sine_52, t_715));
+        const kin_wide t_717 = wide_mul(filter->wide_constants[4], wide_add(t_714, t_716));
+        const kin_wide t_718 = wide_add(wide_mul(t_605, t_710), wide_mul(shortening_106, t_710));
+        const kin_wide t_719 = wide_sub(t_656, wide_mul(swing_versine_35, t_715));
+        const kin_wide t_720 = wide_mul(UINT64_C(0x4000000000000000 /* 2.0 */), t_719);
+        const kin_wide t_721 = wide_add(t_718, t_720);
+        const kin_wide t_722 = wide_select(t_653, UINT64_C(0x0000000000000000 /* 0.0 */), t_721);
+        const kin_wide t_723 = wide_mul(t_661, wide_mul(half_119, t_722));
+        const kin_wide t_724 = wide_mul(UINT64_C(0x3FE0000000000000 /* 0.5 */), t_723);
+        const kin_wide t_725 = wide_sub(wide_mul(half_119, t_717), wide_mul(t_614, t_724));
+        const kin_wide t_726 = wide_select(t_629, UINT64_C(0x0000000000000000 /* 0.0 */), t_725);
+        const kin_wide t_727 = wide_select(t_628, UINT64_C(0x0000000000000000 /* 0.0 */), wide_neg(t_726));
+        const kin_wide t_728 = wide_mul(filter->wide_constants[3], t_727);
+        const kin_wide t_729 = wide_sub(wide_mul(per_length_115, t_722), wide_mul(square_114, t_723));
+        const kin_wide t_730 = wide_mul(growth_112, wide_mul(t_669, t_729));
+        const kin_wide t_731 = wide_mul(k_wide, wide_sub(wide_mul(t_610, t_721), t_730));
+        const kin_wide t_732 = wide_mul(filter->wide_constants[18], t_723);
+        const kin_wide t_733 = wide_sub(wide_mul(t_621, wide_sub(t_716, t_714)), wide_mul(t_620, t_732));
+        const kin_wide t_734 = wide_select(t_673, UINT64_C(0x0000000000000000 /* 0.0 */), t_733);
+        const kin_wide t_735 = wide_select(t_672, UINT64_C(0x0000000000000000 /* 0.0 */), wide_neg(t_734));
+        const kin_wide t_736 = wide_mul(filter->wide_constants[3], t_735);
+        const kin_wide t_737 = wide_sub(wide_neg(wide_mul(omega2_wide, t_728)), wide_mul(omega4_wide, t_736));
+        const kin_wide t_738 = wide_add(t_731, wide_mul(r_wide, t_737));
+        const kin_wide t_739 = wide_add(wide_mul(force_140, t_728), wide_mul(t_619, t_738));
+        const kin_wide t_740 = wide_add(wide_mul(t_619, t_739), wide_mul(push_202, t_728));
+        const kin_wide t_741 = wide_add(wide_mul(force_140, t_736), wide_mul(t_626, t_738));
+        const kin_wide t_742 = wide_add(filter->wide_constants[11], t_741);
+        const kin_wide t_743 = wide_add(wide_mul(t_626, t_742), wide_mul(push_205, t_736));
+        const kin_wide t_744 = wide_sub(wide_neg(t_740), t_743);
+        const kin_wide t_745 = wide_mul(t_686, wide_mul(shared_81, t_728));
+        const kin_wide t_746 = wide_add(wide_mul(t_695, t_728), wide_mul(t_696, t_736));
+        const kin_wide t_747 = wide_select(t_694, UINT64_C(0x0000000000000000 /* 0.0 */), wide_mul(shared_81, t_746));
+        const kin_wide t_748 = wide_mul(t_699, t_747);
+        const kin_wide t_749 = wide_mul(wide_sub(t_745, wide_mul(t_687, t_748)), t_701);
+        const kin_wide t_750 = wide_add(t_739, wide_add(wide_mul(t_688, t_744), t_749));
+        const kin_wide t_751 = wide_mul(t_603, t_750);
+        const kin_wide t_752 = wide_mul(UINT64_C(0x3FE0000000000000 /* 0.5 */), t_751);
+        const kin_wide t_753 = wide_mul(UINT64_C(0x3FD0000000000000 /* 0.25 */), dt_wide);
+        const kin_wide t_754 = wide_mul(t_630, t_753);
+        const kin_wide t_755 = wide_mul(filter->wide_constants[9], t_754);
+        const kin_wide t_756 = wide_mul(UINT64_C(0x3FC0000000000000 /* 0.125 */), dt_wide);
+        const kin_wide t_757 = wide_mul(t_634, wide_mul(t_632, t_756));
+        const kin_wide t_758 = wide_mul(t_757, filter->wide_constants[16]);
+        const kin_wide t_759 = wide_add(t_755, t_758);
+        const kin_wide t_760 = wide_mul(t_640, wide_mul(t_638, t_756));
+        const kin_wide t_761 = wide_mul(t_760, filter->wide_constants[15]);
+        const kin_wide t_762 = wide_mul(slope_123, wide_sub(t_759, t_761));
+        const kin_wide t_763 = wide_mul(filter->wide_constants[6], t_754);
+        const kin_wide t_764 = wide_mul(t_757, filter->wide_constants[17]);
+        const kin_wide t_765 = wide_add(t_762, wide_mul(t_612, wide_sub(t_763, t_764)));
+        const kin_wide t_766 = wide_mul(wide_mul(t_647, t_753), span_110);
+        const kin_wide t_767 = wide_mul(filter->wide_constants[7], t_759);
+        const kin_wide t_768 = wide_sub(t_766, wide_mul(swing_sine_52, t_767));
+        const kin_wide t_769 = wide_mul(filter->wide_constants[4], wide_add(t_765, t_768));
+        const kin_wide t_770 = wide_add(wide_mul(t_605, t_759), wide_mul(shortening_106, t_759));
+        const kin_wide t_771 = wide_mul(UINT64_C(0x4000000000000000 /* 2.0 */), t_760);
+        const kin_wide t_772 = wide_mul(t_771, span_110);
+        const kin_wide t_773 = wide_sub(t_772, wide_mul(swing_versine_35, t_767));
+        const kin_wide t_774 = wide_mul(UINT64_C(0x4000000000000000 /* 2.0 */), t_773);
+        const kin_wide t_775 = wide_add(t_770, t_774);
+        const kin_wide t_776 = wide_select(t_653, UINT64_C(0x0000000000000000 /* 0.0 */), t_775);
+        const kin_wide t_777 = wide_mul(t_661, wide_mul(half_119, t_776));
+        const kin_wide t_778 = wide_mul(UINT64_C(0x3FE0000000000000 /* 0.5 */), t_777);
+        const kin_wide t_779 = wide_sub(wide_mul(half_119, t_769), wide_mul(t_614, t_778));
+        const kin_wide t_780 = wide_select(t_629, UINT64_C(0x0000000000000000 /* 0.0 */), t_779);
+        const kin_wide t_781 = wide_select(t_628, UINT64_C(0x0000000000000000 /* 0.0 */), wide_neg(t_780));
+        const kin_wide t_782 = wide_mul(filter->wide_constants[3], t_781);
+        const kin_wide t_783 = wide_sub(wide_mul(per_length_115, t_776), wide_mul(square_114, t_777));
+        const kin_wide t_784 = wide_mul(growth_112, wide_mul(t_669, t_783));
+        const kin_wide t_785 = wide_mul(k_wide, wide_sub(wide_mul(t_610, t_775), t_784));
+        const kin_wide t_786 = wide_add(t_619, wide_mul(omega2_wide, t_782));
+        const kin_wide t_787 = wide_mul(filter->wide_constants[18], t_777);
+        const kin_wide t_788 = wide_sub(wide_mul(t_621, wide_sub(t_768, t_765)), wide_mul(t_620, t_787));
+        const kin_wide t_789 = wide_select(t_673, UINT64_C(0x0000000000000000 /* 0.0 */), t_788);
+        const kin_wide t_790 = wide_select(t_672, UINT64_C(0x0000000000000000 /* 0.0 */), wide_neg(t_789));
+        const kin_wide t_791 = wide_mul(filter->wide_constants[3], t_790);
+        const kin_wide t_792 = wide_sub(wide_neg(t_786), wide_mul(omega4_wide, t_791));
+        const kin_wide t_793 = wide_add(t_785, wide_mul(r_wide, t_792));
+        const kin_wide t_794 = wide_add(wide_mul(force_140, t_782), wide_mul(t_619, t_793));
+        const kin_wide t_795 = wide_mul(dt_wide, filter->wide_constants[22]);
+        const kin_wide t_796 = wide_sub(filter->wide_constants[12], t_795);
+        const kin_wide t_797 = wide_add(t_794, t_796);
+        const kin_wide t_798 = wide_add(wide_mul(t_619, t_797), wide_mul(push_202, t_782));
+        const kin_wide t_799 = wide_add(wide_mul(force_140, t_791), wide_mul(t_626, t_793));
+        const kin_wide t_800 = wide_add(wide_mul(t_626, t_799), wide_mul(push_205, t_791));
+        const kin_wide t_801 = wide_sub(wide_neg(t_798), t_800);
+        const kin_wide t_802 = wide_mul(t_686, wide_mul(shared_81, t_782));
+        const kin_wide t_803 = wide_add(wide_mul(t_695, t_782), wide_mul(t_696, t_791));
+        const kin_wide t_804 = wide_select(t_694, UINT64_C(0x0000000000000000 /* 0.0 */), wide_mul(shared_81, t_803));
+        const kin_wide t_805 = wide_mul(t_699, t_804);
+        const kin_wide t_806 = wide_mul(wide_sub(t_802, wide_mul(t_687, t_805)), t_701);
+        const kin_wide t_807 = wide_add(t_797, wide_add(wide_mul(t_688, t_801), t_806));
+        const kin_wide t_808 = wide_mul(t_603, t_807);
+        const kin_wide t_809 = wide_mul(UINT64_C(0x3FE0000000000000 /* 0.5 */), t_808);
+        const kin_wide t_810 = wide_add(UINT64_C(0x3FF0000000000000 /* 1.0 */), t_809);
+        const kin_wide t_811 = wide_mul(UINT64_C(0xBFD0000000000000 /* -0.25 */), dt_wide);
+        const kin_wide t_812 = wide_mul(t_630, t_811);
+        const kin_wide t_813 = wide_mul(filter->wide_constants[9], t_812);
+        const kin_wide t_814 = wide_mul(UINT64_C(0xBFC0000000000000 /* -0.125 */), dt_wide);
+        const kin_wide t_815 = wide_mul(t_634, wide_mul(t_632, t_814));
+        const kin_wide t_816 = wide_mul(t_815, filter->wide_constants[16]);
+        const kin_wide t_817 = wide_add(t_813, t_816);
+        const kin_wide t_818 = wide_mul(slope_123, wide_sub(t_817, t_761));
+        const kin_wide t_819 = wide_mul(filter->wide_constants[6], t_812);
+        const kin_wide t_820 = wide_mul(t_815, filter->wide_constants[17]);
+        const kin_wide t_821 = wide_add(t_818, wide_mul(t_612, wide_sub(t_819, t_820)));
+        const kin_wide t_822 = wide_mul(filter->wide_constants[7], t_817);
+        const kin_wide t_823 = wide_sub(t_766, wide_mul(swing_sine_52, t_822));
+        const kin_wide t_824 = wide_mul(filter->wide_constants[4], wide_add(t_821, t_823));
+        const kin_wide t_825 = wide_add(wide_mul(t_605, t_817), wide_mul(shortening_106, t_817));
+        const kin_wide t_826 = wide_sub(t_772, wide_mul(swing_versine_35, t_822));
+        const kin_wide t_827 = wide_mul(UINT64_C(0x4000000000000000 /* 2.0 */), t_826);
+        const kin_wide t_828 = wide_add(t_825, t_827);
+        const kin_wide t_829 = wide_select(t_653, UINT64_C(0x0000000000000000 /* 0.0 */), t_828);
+        const kin_wide t_830 = wide_mul(t_661, wide_mul(half_119, t_829));
+        const kin_wide t_831 = wide_mul(UINT64_C(0x3FE0000000000000 /* 0.5 */), t_830);
+        const kin_wide t_832 = wide_sub(wide_mul(half_119, t_824), wide_mul(t_614, t_831));
+        const kin_wide t_833 = wide_select(t_629, UINT64_C(0x0000000000000000 /* 0.0 */), t_832);
+        const kin_wide t_834 = wide_select(t_628, UINT64_C(0x0000000000000000 /* 0.0 */), wide_neg(t_833));
+        const kin_wide t_835 = wide_mul(filter->wide_constants[3], t_834);
+        const kin_wide t_836 = wide_sub(wide_mul(per_length_115, t_829), wide_mul(square_114, t_830));
+        const kin_wide t_837 = wide_mul(growth_112, wide_mul(t_669, t_836));
+        const kin_wide t_838 = wide_mul(k_wide, wide_sub(wide_mul(t_610, t_828), t_837));
+        const kin_wide t_839 = wide_mul(filter->wide_constants[18], t_830);
+        const kin_wide t_840 = wide_sub(wide_mul(t_621, wide_sub(t_823, t_821)), wide_mul(t_620, t_839));
+        const kin_wide t_841 = wide_select(t_673, UINT64_C(0x0000000000000000 /* 0.0 */), t_840);
+        const kin_wide t_842 = wide_select(t_672, UINT64_C(0x0000000000000000 /* 0.0 */), wide_neg(t_841));
+        const kin_wide t_843 = wide_mul(filter->wide_constants[3], t_842);
+        const kin_wide t_844 = wide_add(t_626, wide_mul(omega4_wide, t_843));
+        const kin_wide t_845 = wide_sub(wide_neg(wide_mul(omega2_wide, t_835)), t_844);
+        const kin_wide t_846 = wide_add(t_838, wide_mul(r_wide, t_845));
+        const kin_wide t_847 = wide_add(wide_mul(force_140, t_835), wide_mul(t_619, t_846));
+        const kin_wide t_848 = wide_add(wide_mul(t_619, t_847), wide_mul(push_202, t_835));
+        const kin_wide t_849 = wide_add(wide_mul(force_140, t_843), wide_mul(t_626, t_846));
+        const kin_wide t_850 = wide_add(t_796, t_849);
+        const kin_wide t_851 = wide_add(wide_mul(t_626, t_850), wide_mul(push_205, t_843));
+        const kin_wide t_852 = wide_sub(wide_neg(t_848), t_851);
+        const kin_wide t_853 = wide_mul(t_686, wide_mul(shared_81, t_835));
+        const kin_wide t_854 = wide_add(wide_mul(t_695, t_835), wide_mul(t_696, t_843));
+        const kin_wide t_855 = wide_select(t_694, UINT64_C(0x0000000000000000 /* 0.0 */), wide_mul(shared_81, t_854));
+        const kin_wide t_856 = wide_mul(t_699, t_855);
+        const kin_wide t_857 = wide_mul(wide_sub(t_853, wide_mul(t_687, t_856)), t_701);
+        const kin_wide t_858 = wide_add(t_847, wide_add(wide_mul(t_688, t_852), t_857));
+        const kin_wide t_859 = wide_mul(t_603, t_858);
+        const kin_wide t_860 = wide_mul(UINT64_C(0x3FE0000000000000 /* 0.5 */), t_859);
+        const kin_wide t_861 = wide_mul(t_619, stretch_118);
+        const kin_wide t_862 = wide_mul(t_626, stretch_118);
+        const kin_wide t_863 = wide_sub(wide_neg(wide_mul(t_619, t_861)), wide_mul(t_626, t_862));
+        const kin_wide t_864 = wide_mul(UINT64_C(0x3FD0000000000000 /* 0.25 */), t_4);
+        const kin_wide t_865 = wide_select(t_694, UINT64_C(0x0000000000000000 /* 0.0 */), wide_mul(t_864, t_684));
+        const kin_wide t_866 = wide_mul(t_699, t_865);
+        const kin_wide t_867 = wide_sub(wide_mul(t_686, wide_mul(t_864, t_619)), wide_mul(t_687, t_866));
+        const kin_wide t_868 = wide_add(wide_mul(t_688, t_863), wide_mul(t_867, t_701));
+        const kin_wide t_869 = wide_mul(t_603, wide_add(t_861, t_868));
+        const kin_wide t_870 = wide_mul(UINT64_C(0x3FE0000000000000 /* 0.5 */), t_869);
+        const kin_wide t_871 = wide_mul(t_619, t_627);
+        const kin_wide t_872 = wide_mul(t_626, t_627);
+        const kin_wide t_873 = wide_sub(wide_neg(wide_mul(t_619, t_871)), wide_mul(t_626, t_872));
+        const kin_wide t_874 = wide_mul(UINT64_C(0x3FE0000000000000 /* 0.5 */), dt_wide);
+        const kin_wide t_875 = wide_select(t_694, UINT64_C(0x0000000000000000 /* 0.0 */), wide_mul(t_874, t_684));
+        const kin_wide t_876 = wide_mul(t_699, t_875);
+        const kin_wide t_877 = wide_sub(wide_mul(t_686, wide_mul(t_874, t_619)), wide_mul(t_687, t_876));
+        const kin_wide t_878 = wide_add(wide_mul(t_688, t_873), wide_mul(t_877, t_701));
+        const kin_wide t_879 = wide_mul(t_603, wide_add(t_871, t_878));
+        const kin_wide t_880 = wide_mul(UINT64_C(0x3FE0000000000000 /* 0.5 */), t_879);
+        const kin_wide t_881 = wide_mul(shared_81, t_626);
+        const kin_wide t_882 = wide_mul(t_686, t_881);
+        const kin_wide t_883 = wide_mul(t_686, wide_mul(shared_81, t_678));
+        const kin_wide t_884 = wide_mul(wide_sub(t_883, wide_mul(t_881, t_700)), t_701);
+        const kin_wide t_885 = wide_add(t_690, wide_add(wide_mul(t_882, t_692), t_884));
+        const kin_wide t_886 = wide_mul(t_603, t_885);
+        const kin_wide t_887 = wide_mul(UINT64_C(0x3FE0000000000000 /* 0.5 */), t_886);
+        const kin_wide t_888 = wide_mul(t_686, wide_mul(shared_81, t_736));
+        const kin_wide t_889 = wide_mul(wide_sub(t_888, wide_mul(t_881, t_748)), t_701);
+        const kin_wide t_890 = wide_add(t_742, wide_add(wide_mul(t_882, t_744), t_889));
+        const kin_wide t_891 = wide_mul(t_603, t_890);
+        const kin_wide t_892 = wide_mul(UINT64_C(0x3FE0000000000000 /* 0.5 */), t_891);
+        const kin_wide t_893 = wide_add(UINT64_C(0x3FF0000000000000 /* 1.0 */), wide_mul(dt_wide, t_892));
+        const kin_wide t_894 = wide_mul(t_686, wide_mul(shared_81, t_791));
+        const kin_wide t_895 = wide_mul(wide_sub(t_894, wide_mul(t_881, t_805)), t_701);
+        const kin_wide t_896 = wide_add(t_799, wide_add(wide_mul(t_882, t_801), t_895));
+        const kin_wide t_897 = wide_mul(t_603, t_896);
+        const kin_wide t_898 = wide_mul(UINT64_C(0x3FE0000000000000 /* 0.5 */), t_897);
+        const kin_wide t_899 = wide_mul(t_686, wide_mul(shared_81, t_843));
+        const kin_wide t_900 = wide_mul(wide_sub(t_899, wide_mul(t_881, t_856)), t_701);
+        const kin_wide t_901 = wide_add(t_850, wide_add(wide_mul(t_882, t_852), t_900));
+        const kin_wide t_902 = wide_mul(t_603, t_901);
+        const kin_wide t_903 = wide_mul(UINT64_C(0x3FE0000000000000 /* 0.5 */), t_902);
+        const kin_wide t_904 = wide_add(UINT64_C(0x3FF0000000000000 /* 1.0 */), t_903);
+        const kin_wide t_905 = wide_sub(wide_mul(t_686, wide_mul(t_864, t_626)), wide_mul(t_881, t_866));
+        const kin_wide t_906 = wide_add(wide_mul(t_882, t_863), wide_mul(t_905, t_701));
+        const kin_wide t_907 = wide_mul(t_603, wide_add(t_862, t_906));
+        const kin_wide t_908 = wide_mul(UINT64_C(0x3FE0000000000000 /* 0.5 */), t_907);
+        const kin_wide t_909 = wide_sub(wide_mul(t_686, wide_mul(t_874, t_626)), wide_mul(t_881, t_876));
+        const kin_wide t_910 = wide_add(wide_mul(t_882, t_873), wide_mul(t_909, t_701));
+        const kin_wide t_911 = wide_mul(t_603, wide_add(t_872, t_910));
+        const kin_wide t_912 = wide_mul(UINT64_C(0x3FE0000000000000 /* 0.5 */), t_911);
+        const kin_wide t_913 = wide_add(UINT64_C(0x3FF0000000000000 /* 1.0 */), t_808);
+        const kin_wide t_914 = wide_add(UINT64_C(0x3FF0000000000000 /* 1.0 */), t_902);
+        const kin_wide t_915 = wide_sub(UINT64_C(0x3FF0000000000000 /* 1.0 */), wide_mul(t_288, t_306));
+        const kin_wide t_916 = wide_mul(t_14, t_915);
+        const kin_wide t_917 = wide_mul(UINT64_C(0x3FE0000000000000 /* 0.5 */), t_916);
+        const kin_wide t_918 = wide_mul(t_14, wide_mul(t_288, t_315));
+        const kin_wide t_919 = wide_mul(UINT64_C(0x3FE0000000000000 /* 0.5 */), t_918);
+        const kin_wide t_920 = wide_mul(t_14, wide_mul(t_295, t_306));
+        const kin_wide t_921 = wide_mul(UINT64_C(0x3FE0000000000000 /* 0.5 */), t_920);
+        const kin_wide t_922 = wide_sub(UINT64_C(0x3FF0000000000000 /* 1.0 */), wide_mul(t_295, t_315));
+        const kin_wide t_923 = wide_mul(t_14, t_922);
+        const kin_wide t_924 = wide_mul(UINT64_C(0x3FE0000000000000 /* 0.5 */), t_923);
+        refined[0] = wide_round(t_706);
+        refined[1] = wide_round(wide_mul(dt_wide, t_752));
+        refined[2] = wide_round(wide_mul(dt_wide, t_810));
+        refined[3] = wide_round(wide_mul(dt_wide, t_860));
+        refined[4] = wide_round(wide_mul(dt_wide, t_870));
+        refined[5] = wide_round(wide_mul(dt_wide, t_880));
+        refined[6] = wide_round(wide_mul(dt_wide, t_887));
+        refined[7] = wide_round(t_893);
+        refined[8] = wide_round(wide_mul(dt_wide, t_898));
+        refined[9] = wide_round(wide_mul(dt_wide, t_904));
+        refined[10] = wide_round(wide_mul(dt_wide, t_908));
+        refined[11] = wide_round(wide_mul(dt_wide, t_912));
+        refined[12] = wide_round(t_704);
+        refined[13] = wide_round(t_751);
+        refined[14] = wide_round(t_913);
+        refined[15] = wide_round(t_859);
+        refined[16] = wide_round(t_869);
+        refined[17] = wide_round(t_879);
+        refined[18] = wide_round(t_886);
+        refined[19] = wide_round(t_891);
+        refined[20] = wide_round(t_897);
+        refined[21] = wide_round(t_914);
+        refined[22] = wide_round(t_907);
+        refined[23] = wide_round(t_911);
+        refined[24] = wide_round(wide_mul(dt_wide, t_917));
+        refined[25] = wide_round(wide_neg(wide_mul(dt_wide, t_919)));
+        refined[26] = wide_round(t_916);
+        refined[27] = wide_round(wide_neg(t_918));
+        refined[28] = wide_round(wide_neg(wide_mul(dt_wide, t_921)));
+        refined[29] = wide_round(wide_mul(dt_wide, t_924));
+        refined[30] = wide_round(wide_neg(t_920));
+        refined[31] = wide_round(t_923);
+        health |= state_add_wide(&filter->states[GRIPPER_STATE_THETA2], t_314);
+        health |= state_add_wide(&filter->states[GRIPPER_STATE_THETA4], t_319);
+        health |= state_move_wide(&filter->states[GRIPPER_STATE_OMEGA2], t_312);
+        health |= state_move_wide(&filter->states[GRIPPER_STATE_OMEGA4], t_317);
+        health |= wide_review(&filter->states[GRIPPER_STATE_THETA2], t_216, ud_entry(6, filter->factors, 0, 0));
+        health |= wide_review(&filter->states[GRIPPER_STATE_THETA4], t_244, ud_entry(6, filter->factors, 1, 1));
+        health |= wide_review(&filter->states[GRIPPER_STATE_OMEGA2], t_213, ud_entry(6, filter->factors, 2, 2));
+        health |= wide_review(&filter->states[GRIPPER_STATE_OMEGA4], t_241, ud_entry(6, filter->factors, 3, 3));
+    } else {
+        health |= state_add(&filter->states[GRIPPER_STATE_THETA2], num_mul(inputs[GRIPPER_INPUT_DT], t_927));
+        health |= state_add(&filter->states[GRIPPER_STATE_THETA4], num_mul(inputs[GRIPPER_INPUT_DT], t_929));
+        health |= state_move(&filter->states[GRIPPER_STATE_OMEGA2], t_926);
+        health |= state_move(&filter->states[GRIPPER_STATE_OMEGA4], t_928);
+    }
     {
         kin_num transition[24];
-        transition[0] = t_153;
-        transition[1] = num_mul(inputs[GRIPPER_INPUT_DT], t_199);
-        transition[2] = num_mul(inputs[GRIPPER_INPUT_DT], t_247);
-        transition[3] = num_mul(inputs[GRIPPER_INPUT_DT], t_291);
-        transition[4] = num_mul(inputs[GRIPPER_INPUT_DT], t_301);
-        transition[5] = num_mul(inputs[GRIPPER_INPUT_DT], t_310);
-        transition[6] = num_mul(inputs[GRIPPER_INPUT_DT], t_314);
-        transition[7] = t_319;
-        transition[8] = num_mul(inputs[GRIPPER_INPUT_DT], t_323);
-        transition[9] = num_mul(inputs[GRIPPER_INPUT_DT], t_327);
-        transition[10] = num_mul(inputs[GRIPPER_INPUT_DT], t_331);
-        transition[11] = num_mul(inputs[GRIPPER_INPUT_DT], t_335);
-        transition[12] = t_151;
-        transition[13] = t_198;
-        transition[14] = num_add(NUM_ONE, t_246);
-        transition[15] = t_290;
-        transition[16] = t_300;
-        transition[17] = t_309;
-        transition[18] = t_313;
-        transition[19] = t_317;
-        transition[20] = t_322;
-        transition[21] = num_add(NUM_ONE, t_326);
-        transition[22] = t_330;
-        transition[23] = t_334;
+        transition[0] = refined[0];
+        transition[1] = refined[1];
+        transition[2] = refined[2];
+        transition[3] = refined[3];
+        transition[4] = refined[4];
+        transition[5] = refined[5];
+        transition[6] = refined[6];
+        transition[7] = refined[7];
+        transition[8] = refined[8];
+        transition[9] = refined[9];
+        transition[10] = refined[10];
+        transition[11] = refined[11];
+        transition[12] = refined[12];
+        transition[13] = refined[13];
+        transition[14] = refined[14];
+        transition[15] = refined[15];
+        transition[16] = refined[16];
+        transition[17] = refined[17];
+        transition[18] = refined[18];
+        transition[19] = refined[19];
+        transition[20] = refined[20];
+        transition[21] = refined[21];
+        transition[22] = refined[22];
+        transition[23] = refined[23];
         ud_transform(6, 4, filter->factors, transition, scratch);
     }
     scratch[0] = kin_raw(1099511628, -39 /* 0.002 */);
     scratch[1] = kin_raw(1099511628, -40 /* 0.001 */);
     scratch[2] = kin_raw(1374389534, -37 /* 0.01 */);
     scratch[3] = kin_raw(1374389534, -36 /* 0.02 */);
-    ud_add(filter->factors, 3, scratch, filter->constants[7], dither);
-    scratch[0] = num_mul(inputs[GRIPPER_INPUT_DT], t_337);
-    scratch[1] = t_340;
-    scratch[2] = t_336;
-    scratch[3] = num_neg(t_338);
+    ud_add(filter->factors, 3, scratch, filter->constants[11], dither);
+    scratch[0] = refined[24];
+    scratch[1] = refined[25];
+    scratch[2] = refined[26];
+    scratch[3] = refined[27];
     ud_add(filter->factors, 3, scratch, inputs[GRIPPER_INPUT_TORQUE_VARIANCE], dither);
-    scratch[0] = t_343;
-    scratch[1] = num_mul(inputs[GRIPPER_INPUT_DT], t_345);
-    scratch[2] = num_neg(t_341);
-    scratch[3] = t_344;
+    scratch[0] = refined[28];
+    scratch[1] = refined[29];
+    scratch[2] = refined[30];
+    scratch[3] = refined[31];
     ud_add(filter->factors, 3, scratch, inputs[GRIPPER_INPUT_TORQUE_VARIANCE], dither);
-    ud_add_diagonal(filter->factors, 4, filter->constants[8], dither, scratch);
-    ud_add_diagonal(filter->factors, 5, filter->constants[9], dither, scratch);
+    ud_add_diagonal(filter->factors, 4, filter->constants[12], dither, scratch);
+    ud_add_diagonal(filter->factors, 5, filter->constants[13], dither, scratch);
     return health;
 }
 
 /* The signals, all linearised about the predicted states. */
-static uint32_t correct(gripper_filter *filter, const kin_num *inputs, const kin_num *signals) {
+static uint32_t correct(gripper_filter *filter, const kin_num *inputs, const kin_num *signals, const kin_wide *wide_inputs, const kin_wide *wide_signals, int *leap) {
     const uint32_t dither = ud_next_dither(&filter->dither);
     kin_num scratch[12];
     uint32_t health = 0;
     kin_num f[6];
     kin_num correction[6];
     ekf_reading reading;
-    (void)inputs;
+    const int first = *leap;
+    *leap = -1;
+    (void)inputs, (void)signals, (void)wide_inputs, (void)wide_signals;
     correction[0] = NUM_ZERO;
     correction[1] = NUM_ZERO;
     correction[2] = NUM_ZERO;
     correction[3] = NUM_ZERO;
     correction[4] = NUM_ZERO;
     correction[5] = NUM_ZERO;
-    const kin_num theta2 = state_value(&filter->states[GRIPPER_STATE_THETA2]);
-    const kin_num theta4 = state_value(&filter->states[GRIPPER_STATE_THETA4]);
-    const kin_num omega2 = state_value(&filter->states[GRIPPER_STATE_OMEGA2]);
-    const kin_num omega4 = state_value(&filter->states[GRIPPER_STATE_OMEGA4]);
-    const kin_num k = state_value(&filter->states[GRIPPER_STATE_K]);
-    const kin_num r = state_value(&filter->states[GRIPPER_STATE_R]);
 
-    if (!num_is_missing(signals[GRIPPER_SIGNAL_THETA2_RAD])) {
-        ekf_direct(6, filter->factors, 0, f);
+    if (num_is_missing(signals[GRIPPER_SIGNAL_THETA2_RAD]) || first > 0 || *leap >= 0) {
+        /* Nothing to take in. */
+    } else {
+        const kin_num theta2 = state_value(&filter->states[GRIPPER_STATE_THETA2]);
         reading.value = signals[GRIPPER_SIGNAL_THETA2_RAD];
         reading.residual = num_sub(signals[GRIPPER_SIGNAL_THETA2_RAD], theta2);
-        reading.variance = filter->constants[12];
+        reading.variance = filter->constants[16];
         reading.gate2 = NUM_ZERO;
-        health |= ekf_update(6, filter->factors, 0, f, &reading, dither,
-                             &filter->doubts[GRIPPER_SIGNAL_THETA2_RAD], correction + 0, scratch);
+        uint32_t found;
+        ekf_direct(6, filter->factors, 0, f);
+        found = ekf_update(6, filter->factors, 0, f, &reading, dither,
+            &filter->doubts[GRIPPER_SIGNAL_THETA2_RAD], correction + 0, scratch);
+        if ((found & KIN_REJECTED) == 0) {
+            ekf_sharpen(6, filter->factors, 0, f, reading.variance, scratch);
+        }
+        health |= found;
     }
-    if (!num_is_missing(signals[GRIPPER_SIGNAL_THETA4_RAD])) {
-        ekf_direct(6, filter->factors, 1, f);
+    if (num_is_missing(signals[GRIPPER_SIGNAL_THETA4_RAD]) || first > 1 || *leap >= 0) {
+        /* Nothing to take in. */
+    } else {
+        const kin_num theta4 = state_value(&filter->states[GRIPPER_STATE_THETA4]);
         reading.value = signals[GRIPPER_SIGNAL_THETA4_RAD];
-        reading.residual = num_sub(num_sub(signals[GRIPPER_SIGNAL_THETA4_RAD], theta4), correction[1]);
-        reading.variance = filter->constants[13];
+        reading.residual = num_sub(signals[GRIPPER_SIGNAL_THETA4_RAD], theta4);
+        reading.variance = filter->constants[17];
         reading.gate2 = NUM_ZERO;
-        health |= ekf_update(6, filter->factors, 1, f, &reading, dither,
-                             &filter->doubts[GRIPPER_SIGNAL_THETA4_RAD], correction + 0, scratch);
+        uint32_t found;
+        reading.residual = num_sub(reading.residual, correction[1]);
+        ekf_direct(6, filter->factors, 1, f);
+        found = ekf_update(6, filter->factors, 1, f, &reading, dither,
+            &filter->doubts[GRIPPER_SIGNAL_THETA4_RAD], correction + 0, scratch);
+        if ((found & KIN_REJECTED) == 0) {
+            ekf_sharpen(6, filter->factors, 1, f, reading.variance, scratch);
+        }
+        health |= found;
     }
-    if (!num_is_missing(signals[GRIPPER_SIGNAL_OMEGA2_RAD_S])) {
+    if (num_is_missing(signals[GRIPPER_SIGNAL_OMEGA2_RAD_S]) || first > 2 || *leap >= 0) {
+        /* Nothing to take in. */
+    } else {
+        const kin_num omega2 = state_value(&filter->states[GRIPPER_STATE_OMEGA2]);
+        const int32_t t_1 = (-32) + num_size(filter->constants[18]);
+        const int32_t excess = (2 * ((-29) + num_size(omega2))) - t_1;
+        if (excess > 0) {
+            const kin_wide omega2_wide = state_wide(&filter->states[GRIPPER_STATE_OMEGA2]);
+            reading.residual = wide_round(wide_sub(wide_reading(wide_signals, signals, GRIPPER_SIGNAL_OMEGA2_RAD_S, filter->constants[18]), omega2_wide));
+            reading.value = wide_like(wide_signals, signals[GRIPPER_SIGNAL_OMEGA2_RAD_S], reading.residual, num_size(omega2));
+        } else {
+            reading.value = NUM_ZERO;
+            reading.residual = num_sub(signals[GRIPPER_SIGNAL_OMEGA2_RAD_S], omega2);
+        }
+        reading.variance = filter->constants[18];
+        reading.gate2 = NUM_ZERO;
+        uint32_t found;
+        reading.residual = num_sub(reading.residual, correction[2]);
         ekf_direct(6, filter->factors, 2, f);
-        reading.value = signals[GRIPPER_SIGNAL_OMEGA2_RAD_S];
-        reading.residual = num_sub(num_sub(signals[GRIPPER_SIGNAL_OMEGA2_RAD_S], omega2), correction[2]);
-        reading.variance = filter->constants[14];
-        reading.gate2 = NUM_ZERO;
-        health |= ekf_update(6, filter->factors, 2, f, &reading, dither,
-                             &filter->doubts[GRIPPER_SIGNAL_OMEGA2_RAD_S], correction + 0, scratch);
+        if (first < 2 && ekf_leap(6, filter->factors, 2, f, &reading, correction + 0, scratch)) {
+            *leap = 2;
+            found = 0;
+        } else {
+            found = ekf_update(6, filter->factors, 2, f, &reading, dither,
+                &filter->doubts[GRIPPER_SIGNAL_OMEGA2_RAD_S], correction + 0, scratch);
+            if ((found & KIN_REJECTED) == 0) {
+                ekf_sharpen(6, filter->factors, 2, f, reading.variance, scratch);
+            }
+        }
+        health |= found;
     }
-    if (!num_is_missing(signals[GRIPPER_SIGNAL_OMEGA4_RAD_S])) {
+    if (num_is_missing(signals[GRIPPER_SIGNAL_OMEGA4_RAD_S]) || first > 3 || *leap >= 0) {
+        /* Nothing to take in. */
+    } else {
+        const kin_num omega4 = state_value(&filter->states[GRIPPER_STATE_OMEGA4]);
+        const int32_t t_2 = (-32) + num_size(filter->constants[18]);
+        const int32_t excess_2 = (2 * ((-29) + num_size(omega4))) - t_2;
+        if (excess_2 > 0) {
+            const kin_wide omega4_wide = state_wide(&filter->states[GRIPPER_STATE_OMEGA4]);
+            reading.residual = wide_round(wide_sub(wide_reading(wide_signals, signals, GRIPPER_SIGNAL_OMEGA4_RAD_S, filter->constants[18]), omega4_wide));
+            reading.value = wide_like(wide_signals, signals[GRIPPER_SIGNAL_OMEGA4_RAD_S], reading.residual, num_size(omega4));
+        } else {
+            reading.value = NUM_ZERO;
+            reading.residual = num_sub(signals[GRIPPER_SIGNAL_OMEGA4_RAD_S], omega4);
+        }
+        reading.variance = filter->constants[18];
+        reading.gate2 = NUM_ZERO;
+        uint32_t found;
+        reading.residual = num_sub(reading.residual, correction[3]);
         ekf_direct(6, filter->factors, 3, f);
-        reading.value = signals[GRIPPER_SIGNAL_OMEGA4_RAD_S];
-        reading.residual = num_sub(num_sub(signals[GRIPPER_SIGNAL_OMEGA4_RAD_S], omega4), correction[3]);
-        reading.variance = filter->constants[14];
-        reading.gate2 = NUM_ZERO;
-        health |= ekf_update(6, filter->factors, 3, f, &reading, dither,
-                             &filter->doubts[GRIPPER_SIGNAL_OMEGA4_RAD_S], correction + 0, scratch);
+        if (first < 3 && ekf_leap(6, filter->factors, 3, f, &reading, correction + 0, scratch)) {
+            *leap = 3;
+            found = 0;
+        } else {
+            found = ekf_update(6, filter->factors, 3, f, &reading, dither,
+                &filter->doubts[GRIPPER_SIGNAL_OMEGA4_RAD_S], correction + 0, scratch);
+            if ((found & KIN_REJECTED) == 0) {
+                ekf_sharpen(6, filter->factors, 3, f, reading.variance, scratch);
+            }
+        }
+        health |= found;
     }
-    if (!num_is_missing(signals[GRIPPER_SIGNAL_K_KNOWN])) {
+    if (num_is_missing(signals[GRIPPER_SIGNAL_K_KNOWN]) || first > 4 || *leap >= 0) {
+        /* Nothing to take in. */
+    } else {
+        const kin_num k = state_value(&filter->states[GRIPPER_STATE_K]);
+        const int32_t t_3 = (-32) + num_size(filter->constants[19]);
+        const int32_t excess_3 = (2 * ((-29) + num_size(k))) - t_3;
+        if (excess_3 > 0) {
+            const kin_wide k_wide = state_wide(&filter->states[GRIPPER_STATE_K]);
+            reading.residual = wide_round(wide_sub(wide_reading(wide_signals, signals, GRIPPER_SIGNAL_K_KNOWN, filter->constants[19]), k_wide));
+            reading.value = wide_like(wide_signals, signals[GRIPPER_SIGNAL_K_KNOWN], reading.residual, num_size(k));
+        } else {
+            reading.value = NUM_ZERO;
+            reading.residual = num_sub(signals[GRIPPER_SIGNAL_K_KNOWN], k);
+        }
+        reading.variance = filter->constants[19];
+        reading.gate2 = NUM_ZERO;
+        uint32_t found;
+        reading.residual = num_sub(reading.residual, correction[4]);
         ekf_direct(6, filter->factors, 4, f);
-        reading.value = signals[GRIPPER_SIGNAL_K_KNOWN];
-        reading.residual = num_sub(num_sub(signals[GRIPPER_SIGNAL_K_KNOWN], k), correction[4]);
-        reading.variance = filter->constants[15];
-        reading.gate2 = NUM_ZERO;
-        health |= ekf_update(6, filter->factors, 4, f, &reading, dither,
-                             &filter->doubts[GRIPPER_SIGNAL_K_KNOWN], correction + 0, scratch);
+        if (first < 4 && ekf_leap(6, filter->factors, 4, f, &reading, correction + 0, scratch)) {
+            *leap = 4;
+            found = 0;
+        } else {
+            found = ekf_update(6, filter->factors, 4, f, &reading, dither,
+                &filter->doubts[GRIPPER_SIGNAL_K_KNOWN], correction + 0, scratch);
+            if ((found & KIN_REJECTED) == 0) {
+                ekf_sharpen(6, filter->factors, 4, f, reading.variance, scratch);
+            }
+        }
+        health |= found;
     }
-    if (!num_is_missing(signals[GRIPPER_SIGNAL_R_KNOWN])) {
-        ekf_direct(6, filter->factors, 5, f);
-        reading.value = signals[GRIPPER_SIGNAL_R_KNOWN];
-        reading.residual = num_sub(num_sub(signals[GRIPPER_SIGNAL_R_KNOWN], r), correction[5]);
-        reading.variance = filter->constants[15];
+    if (num_is_missing(signals[GRIPPER_SIGNAL_R_KNOWN]) || first > 5 || *leap >= 0) {
+        /* Nothing to take in. */
+    } else {
+        const kin_num r = state_value(&filter->states[GRIPPER_STATE_R]);
+        const int32_t t_4 = (-32) + num_size(filter->constants[19]);
+        const int32_t excess_4 = (2 * ((-29) + num_size(r))) - t_4;
+        if (excess_4 > 0) {
+            const kin_wide r_wide = state_wide(&filter->states[GRIPPER_STATE_R]);
+            reading.residual = wide_round(wide_sub(wide_reading(wide_signals, signals, GRIPPER_SIGNAL_R_KNOWN, filter->constants[19]), r_wide));
+            reading.value = wide_like(wide_signals, signals[GRIPPER_SIGNAL_R_KNOWN], reading.residual, num_size(r));
+        } else {
+            reading.value = NUM_ZERO;
+            reading.residual = num_sub(signals[GRIPPER_SIGNAL_R_KNOWN], r);
+        }
+        reading.variance = filter->constants[19];
         reading.gate2 = NUM_ZERO;
-        health |= ekf_update(6, filter->factors, 5, f, &reading, dither,
-                             &filter->doubts[GRIPPER_SIGNAL_R_KNOWN], correction + 0, scratch);
+        uint32_t found;
+        reading.residual = num_sub(reading.residual, correction[5]);
+        ekf_direct(6, filter->factors, 5, f);
+        if (first < 5 && ekf_leap(6, filter->factors, 5, f, &reading, correction + 0, scratch)) {
+            *leap = 5;
+            found = 0;
+        } else {
+            found = ekf_update(6, filter->factors, 5, f, &reading, dither,
+                &filter->doubts[GRIPPER_SIGNAL_R_KNOWN], correction + 0, scratch);
+        }
+        health |= found;
     }
     health |= state_add(&filter->states[GRIPPER_STATE_THETA2], correction[0]);
     health |= state_add(&filter->states[GRIPPER_STATE_THETA4], correction[1]);
-    health |= state_add(&filter->states[GRIPPER_STATE_OMEGA2], correction[2]);
-    health |= state_add(&filter->states[GRIPPER_STATE_OMEGA4], correction[3]);
+    health |= state_move(&filter->states[GRIPPER_STATE_OMEGA2], correction[2]);
+    health |= state_move(&filter->states[GRIPPER_STATE_OMEGA4], correction[3]);
     health |= state_add(&filter->states[GRIPPER_STATE_K], correction[4]);
     health |= state_add(&filter->states[GRIPPER_STATE_R], correction[5]);
     return health;
@@ -564,114 +1664,7 @@ void gripper_defaults(kin_fixed *settings) {
 }
 
 uint32_t gripper_init(gripper_filter *filter, const kin_fixed *settings) {
-    uint32_t health = 0;
-    if (num_is_missing(settings[GRIPPER_SETTING_HINGES_M]) ||
-        num_less(settings[GRIPPER_SETTING_HINGES_M], kin_raw(1231734498, -51 /* 5.47e-07 */)) ||
-        num_less(kin_raw(1174673556, -31 /* 0.547 */), settings[GRIPPER_SETTING_HINGES_M])) {
-        health |= KIN_OUT_OF_RANGE;
-    }
-    if (num_is_missing(settings[GRIPPER_SETTING_JAW_M]) ||
-        num_less(settings[GRIPPER_SETTING_JAW_M], kin_raw(1684346260, -50 /* 1.496e-06 */)) ||
-        num_less(kin_raw(1606317768, -30 /* 1.496 */), settings[GRIPPER_SETTING_JAW_M])) {
-        health |= KIN_OUT_OF_RANGE;
-    }
-    if (num_is_missing(settings[GRIPPER_SETTING_GAP_M]) ||
-        num_less(settings[GRIPPER_SETTING_GAP_M], kin_raw(1351079888, -53 /* 1.5e-07 */)) ||
-        num_less(kin_raw(1288490188, -33 /* 0.15 */), settings[GRIPPER_SETTING_GAP_M])) {
-        health |= KIN_OUT_OF_RANGE;
-    }
-    if (num_is_missing(settings[GRIPPER_SETTING_INERTIA]) ||
-        num_less(settings[GRIPPER_SETTING_INERTIA], kin_raw(1934281312, -87 /* 1.25e-17 */)) ||
-        num_less(kin_raw(1844674408, -67 /* 1.25e-11 */), settings[GRIPPER_SETTING_INERTIA])) {
-        health |= KIN_OUT_OF_RANGE;
-    }
-    if (num_is_missing(settings[GRIPPER_SETTING_HINGE_STIFFNESS]) ||
-        num_less(settings[GRIPPER_SETTING_HINGE_STIFFNESS], kin_raw(1383505806, -62 /* 3e-10 */)) ||
-        num_less(kin_raw(1319413954, -42 /* 0.0003 */), settings[GRIPPER_SETTING_HINGE_STIFFNESS])) {
-        health |= KIN_OUT_OF_RANGE;
-    }
-    if (num_is_missing(settings[GRIPPER_SETTING_HINGE_DAMPING]) ||
-        num_less(settings[GRIPPER_SETTING_HINGE_DAMPING], kin_raw(1499068016, -80 /* 1.24e-15 */)) ||
-        num_less(kin_raw(1429622666, -60 /* 1.24e-09 */), settings[GRIPPER_SETTING_HINGE_DAMPING])) {
-        health |= KIN_OUT_OF_RANGE;
-    }
-    if (num_is_missing(settings[GRIPPER_SETTING_ANGLE_NOISE]) ||
-        num_less(settings[GRIPPER_SETTING_ANGLE_NOISE], NUM_ZERO) ||
-        num_less(NUM_ONE, settings[GRIPPER_SETTING_ANGLE_NOISE])) {
-        health |= KIN_OUT_OF_RANGE;
-    }
-    if (num_is_missing(settings[GRIPPER_SETTING_RATE_NOISE]) ||
-        num_less(settings[GRIPPER_SETTING_RATE_NOISE], NUM_ZERO) ||
-        num_less(kin_raw(2048000000, -11 /* 1000000 */), settings[GRIPPER_SETTING_RATE_NOISE])) {
-        health |= KIN_OUT_OF_RANGE;
-    }
-    if (num_is_missing(settings[GRIPPER_SETTING_KICK]) ||
-        num_less(settings[GRIPPER_SETTING_KICK], NUM_ZERO) ||
-        num_less(kin_raw(2048000000, -11 /* 1000000 */), settings[GRIPPER_SETTING_KICK])) {
-        health |= KIN_OUT_OF_RANGE;
-    }
-    if (num_is_missing(settings[GRIPPER_SETTING_Q_K]) ||
-        num_less(settings[GRIPPER_SETTING_Q_K], NUM_ZERO) ||
-        num_less(kin_raw(1953125000, 9 /* 1e+12 */), settings[GRIPPER_SETTING_Q_K])) {
-        health |= KIN_OUT_OF_RANGE;
-    }
-    if (num_is_missing(settings[GRIPPER_SETTING_Q_R]) ||
-        num_less(settings[GRIPPER_SETTING_Q_R], NUM_ZERO) ||
-        num_less(kin_raw(1953125000, 9 /* 1e+12 */), settings[GRIPPER_SETTING_Q_R])) {
-        health |= KIN_OUT_OF_RANGE;
-    }
-    if (num_is_missing(settings[GRIPPER_SETTING_KNOWN]) ||
-        num_less(settings[GRIPPER_SETTING_KNOWN], NUM_ZERO) ||
-        num_less(kin_raw(1953125000, 9 /* 1e+12 */), settings[GRIPPER_SETTING_KNOWN])) {
-        health |= KIN_OUT_OF_RANGE;
-    }
-    if (num_is_missing(settings[GRIPPER_SETTING_THETA4_VARIANCE_RATIO]) ||
-        num_less(settings[GRIPPER_SETTING_THETA4_VARIANCE_RATIO], NUM_ZERO) ||
-        num_less(kin_raw(2048000000, -11 /* 1000000 */), settings[GRIPPER_SETTING_THETA4_VARIANCE_RATIO])) {
-        health |= KIN_OUT_OF_RANGE;
-    }
-    const kin_num t_0 = num_recip(settings[GRIPPER_SETTING_JAW_M]);
-    const kin_num t_1 = num_sub(settings[GRIPPER_SETTING_HINGES_M], settings[GRIPPER_SETTING_GAP_M]);
-    const kin_num t_2 = num_mul(num_mul(t_0, t_0), num_mul(t_1, t_1));
-    const kin_num t_3 = num_madd(kin_raw(-1073741824, -32 /* -0.25 */), t_2, NUM_ONE);
-    const kin_num t_4 = num_max(t_3, kin_raw(1125899906, -50 /* 1e-06 */));
-    const kin_num rest_sine = num_sqrt(t_4);
-    const kin_num t_6 = num_neg(settings[GRIPPER_SETTING_HINGE_STIFFNESS]);
-    const kin_num t_7 = num_neg(settings[GRIPPER_SETTING_HINGE_DAMPING]);
-    const kin_num t_8 = num_mul(settings[GRIPPER_SETTING_ANGLE_NOISE], settings[GRIPPER_SETTING_ANGLE_NOISE]);
-    const kin_num t_9 = num_mul(t_8, settings[GRIPPER_SETTING_THETA4_VARIANCE_RATIO]);
-    const kin_num t_10 = num_mul(settings[GRIPPER_SETTING_RATE_NOISE], settings[GRIPPER_SETTING_RATE_NOISE]);
-    filter->constants[0] = settings[GRIPPER_SETTING_INERTIA];
-    filter->constants[1] = settings[GRIPPER_SETTING_HINGE_DAMPING];
-    filter->constants[2] = settings[GRIPPER_SETTING_HINGE_STIFFNESS];
-    filter->constants[3] = settings[GRIPPER_SETTING_JAW_M];
-    filter->constants[4] = settings[GRIPPER_SETTING_GAP_M];
-    filter->constants[5] = num_mul(t_0, t_1);
-    filter->constants[6] = rest_sine;
-    filter->constants[7] = settings[GRIPPER_SETTING_KICK];
-    filter->constants[8] = settings[GRIPPER_SETTING_Q_K];
-    filter->constants[9] = settings[GRIPPER_SETTING_Q_R];
-    filter->constants[10] = t_6;
-    filter->constants[11] = t_7;
-    filter->constants[12] = t_8;
-    filter->constants[13] = t_9;
-    filter->constants[14] = t_10;
-    filter->constants[15] = settings[GRIPPER_SETTING_KNOWN];
-    kin_num states[6];
-    states[0] = NUM_ZERO;
-    states[1] = NUM_ZERO;
-    states[2] = NUM_ZERO;
-    states[3] = NUM_ZERO;
-    states[4] = NUM_ZERO;
-    states[5] = NUM_ZERO;
-    kin_num variances[6];
-    variances[0] = kin_raw(1374389534, -37 /* 0.01 */);
-    variances[1] = kin_raw(1374389534, -37 /* 0.01 */);
-    variances[2] = kin_raw(2048000000, -13 /* 250000 */);
-    variances[3] = kin_raw(2048000000, -13 /* 250000 */);
-    variances[4] = NUM_ONE;
-    variances[5] = kin_raw(1125899906, -50 /* 1e-06 */);
-    return health | gripper_reset(filter, states, variances);
+    return begin(filter, settings, 0);
 }
 
 uint32_t gripper_reset(gripper_filter *filter, const kin_fixed *states, const kin_fixed *variances) {
@@ -691,11 +1684,11 @@ uint32_t gripper_reset(gripper_filter *filter, const kin_fixed *states, const ki
     state_clear(&filter->states[GRIPPER_STATE_THETA4], -52);
     health |= state_add(&filter->states[GRIPPER_STATE_THETA4], states[GRIPPER_STATE_THETA4]);
     health |= ud_start(filter->factors, 1, variances[GRIPPER_STATE_THETA4]);
-    state_clear(&filter->states[GRIPPER_STATE_OMEGA2], -36);
-    health |= state_add(&filter->states[GRIPPER_STATE_OMEGA2], states[GRIPPER_STATE_OMEGA2]);
+    state_clear(&filter->states[GRIPPER_STATE_OMEGA2], 0);
+    health |= state_move(&filter->states[GRIPPER_STATE_OMEGA2], states[GRIPPER_STATE_OMEGA2]);
     health |= ud_start(filter->factors, 2, variances[GRIPPER_STATE_OMEGA2]);
-    state_clear(&filter->states[GRIPPER_STATE_OMEGA4], -36);
-    health |= state_add(&filter->states[GRIPPER_STATE_OMEGA4], states[GRIPPER_STATE_OMEGA4]);
+    state_clear(&filter->states[GRIPPER_STATE_OMEGA4], 0);
+    health |= state_move(&filter->states[GRIPPER_STATE_OMEGA4], states[GRIPPER_STATE_OMEGA4]);
     health |= ud_start(filter->factors, 3, variances[GRIPPER_STATE_OMEGA4]);
     state_clear(&filter->states[GRIPPER_STATE_K], -43);
     health |= state_add(&filter->states[GRIPPER_STATE_K], states[GRIPPER_STATE_K]);
@@ -709,80 +1702,102 @@ uint32_t gripper_reset(gripper_filter *filter, const kin_fixed *states, const ki
 uint32_t gripper_predict(gripper_filter *filter, const kin_fixed *inputs) {
     uint32_t health = 0;
     if (num_is_missing(inputs[GRIPPER_INPUT_DT]) ||
-        num_less(inputs[GRIPPER_INPUT_DT], NUM_ZERO) ||
-        num_less(kin_raw(1374389534, -37 /* 0.01 */), inputs[GRIPPER_INPUT_DT])) {
+        ekf_outside(inputs[GRIPPER_INPUT_DT], NUM_ZERO,
+                    kin_raw(1374389534, -37 /* 0.01 */))) {
         health |= KIN_OUT_OF_RANGE;
     }
     if (num_is_missing(inputs[GRIPPER_INPUT_TAU2_NM]) ||
-        num_less(inputs[GRIPPER_INPUT_TAU2_NM], kin_raw(-1073741824, -30 /* -1 */)) ||
-        num_less(NUM_ONE, inputs[GRIPPER_INPUT_TAU2_NM])) {
+        ekf_outside(inputs[GRIPPER_INPUT_TAU2_NM], kin_raw(-1073741824, -30 /* -1 */),
+                    NUM_ONE)) {
         health |= KIN_OUT_OF_RANGE;
     }
     if (num_is_missing(inputs[GRIPPER_INPUT_TAU4_NM]) ||
-        num_less(inputs[GRIPPER_INPUT_TAU4_NM], kin_raw(-1073741824, -30 /* -1 */)) ||
-        num_less(NUM_ONE, inputs[GRIPPER_INPUT_TAU4_NM])) {
+        ekf_outside(inputs[GRIPPER_INPUT_TAU4_NM], kin_raw(-1073741824, -30 /* -1 */),
+                    NUM_ONE)) {
         health |= KIN_OUT_OF_RANGE;
     }
     if (num_is_missing(inputs[GRIPPER_INPUT_TORQUE_VARIANCE]) ||
-        num_less(inputs[GRIPPER_INPUT_TORQUE_VARIANCE], NUM_ZERO) ||
-        num_less(kin_raw(2048000000, -11 /* 1000000 */), inputs[GRIPPER_INPUT_TORQUE_VARIANCE])) {
+        ekf_outside(inputs[GRIPPER_INPUT_TORQUE_VARIANCE], NUM_ZERO,
+                    kin_raw(2048000000, -11 /* 1000000 */))) {
         health |= KIN_OUT_OF_RANGE;
     }
-    health |= advance(filter, inputs);
+    health |= advance(filter, inputs, 0);
     return review(filter, health);
 }
 
 uint32_t gripper_update(gripper_filter *filter, const kin_fixed *inputs, const kin_fixed *signals) {
     uint32_t health = 0;
-    if (num_is_missing(inputs[GRIPPER_INPUT_DT]) ||
-        num_less(inputs[GRIPPER_INPUT_DT], NUM_ZERO) ||
-        num_less(kin_raw(1374389534, -37 /* 0.01 */), inputs[GRIPPER_INPUT_DT])) {
+    if (!num_is_missing(inputs[GRIPPER_INPUT_DT]) &&
+        ekf_outside(inputs[GRIPPER_INPUT_DT], NUM_ZERO,
+                    kin_raw(1374389534, -37 /* 0.01 */))) {
         health |= KIN_OUT_OF_RANGE;
     }
-    if (num_is_missing(inputs[GRIPPER_INPUT_TAU2_NM]) ||
-        num_less(inputs[GRIPPER_INPUT_TAU2_NM], kin_raw(-1073741824, -30 /* -1 */)) ||
-        num_less(NUM_ONE, inputs[GRIPPER_INPUT_TAU2_NM])) {
+    if (!num_is_missing(inputs[GRIPPER_INPUT_TAU2_NM]) &&
+        ekf_outside(inputs[GRIPPER_INPUT_TAU2_NM], kin_raw(-1073741824, -30 /* -1 */),
+                    NUM_ONE)) {
         health |= KIN_OUT_OF_RANGE;
     }
-    if (num_is_missing(inputs[GRIPPER_INPUT_TAU4_NM]) ||
-        num_less(inputs[GRIPPER_INPUT_TAU4_NM], kin_raw(-1073741824, -30 /* -1 */)) ||
-        num_less(NUM_ONE, inputs[GRIPPER_INPUT_TAU4_NM])) {
+    if (!num_is_missing(inputs[GRIPPER_INPUT_TAU4_NM]) &&
+        ekf_outside(inputs[GRIPPER_INPUT_TAU4_NM], kin_raw(-1073741824, -30 /* -1 */),
+                    NUM_ONE)) {
         health |= KIN_OUT_OF_RANGE;
     }
-    if (num_is_missing(inputs[GRIPPER_INPUT_TORQUE_VARIANCE]) ||
-        num_less(inputs[GRIPPER_INPUT_TORQUE_VARIANCE], NUM_ZERO) ||
-        num_less(kin_raw(2048000000, -11 /* 1000000 */), inputs[GRIPPER_INPUT_TORQUE_VARIANCE])) {
+    if (!num_is_missing(inputs[GRIPPER_INPUT_TORQUE_VARIANCE]) &&
+        ekf_outside(inputs[GRIPPER_INPUT_TORQUE_VARIANCE], NUM_ZERO,
+                    kin_raw(2048000000, -11 /* 1000000 */))) {
         health |= KIN_OUT_OF_RANGE;
     }
-    health |= correct(filter, inputs, signals);
+    int leap = -1;
+    do {
+        health |= correct(filter, inputs, signals, 0, 0, &leap);
+    } while (leap >= 0);
     return review(filter, health);
 }
 
 uint32_t gripper_step(gripper_filter *filter, const kin_fixed *inputs, const kin_fixed *signals) {
     uint32_t health = 0;
     if (num_is_missing(inputs[GRIPPER_INPUT_DT]) ||
-        num_less(inputs[GRIPPER_INPUT_DT], NUM_ZERO) ||
-        num_less(kin_raw(1374389534, -37 /* 0.01 */), inputs[GRIPPER_INPUT_DT])) {
+        ekf_outside(inputs[GRIPPER_INPUT_DT], NUM_ZERO,
+                    kin_raw(1374389534, -37 /* 0.01 */))) {
         health |= KIN_OUT_OF_RANGE;
     }
     if (num_is_missing(inputs[GRIPPER_INPUT_TAU2_NM]) ||
-        num_less(inputs[GRIPPER_INPUT_TAU2_NM], kin_raw(-1073741824, -30 /* -1 */)) ||
-        num_less(NUM_ONE, inputs[GRIPPER_INPUT_TAU2_NM])) {
+        ekf_outside(inputs[GRIPPER_INPUT_TAU2_NM], kin_raw(-1073741824, -30 /* -1 */),
+                    NUM_ONE)) {
         health |= KIN_OUT_OF_RANGE;
     }
     if (num_is_missing(inputs[GRIPPER_INPUT_TAU4_NM]) ||
-        num_less(inputs[GRIPPER_INPUT_TAU4_NM], kin_raw(-1073741824, -30 /* -1 */)) ||
-        num_less(NUM_ONE, inputs[GRIPPER_INPUT_TAU4_NM])) {
+        ekf_outside(inputs[GRIPPER_INPUT_TAU4_NM], kin_raw(-1073741824, -30 /* -1 */),
+                    NUM_ONE)) {
         health |= KIN_OUT_OF_RANGE;
     }
     if (num_is_missing(inputs[GRIPPER_INPUT_TORQUE_VARIANCE]) ||
-        num_less(inputs[GRIPPER_INPUT_TORQUE_VARIANCE], NUM_ZERO) ||
-        num_less(kin_raw(2048000000, -11 /* 1000000 */), inputs[GRIPPER_INPUT_TORQUE_VARIANCE])) {
+        ekf_outside(inputs[GRIPPER_INPUT_TORQUE_VARIANCE], NUM_ZERO,
+                    kin_raw(2048000000, -11 /* 1000000 */))) {
         health |= KIN_OUT_OF_RANGE;
     }
-    health |= advance(filter, inputs);
-    health |= correct(filter, inputs, signals);
+    health |= advance(filter, inputs, 0);
+    int leap = -1;
+    do {
+        health |= correct(filter, inputs, signals, 0, 0, &leap);
+    } while (leap >= 0);
     return review(filter, health);
+}
+
+uint32_t gripper_set(gripper_filter *filter, int state, kin_fixed value, kin_fixed variance) {
+    if (state < 0 || state >= 6 || num_is_positive(num_neg(variance))) {
+        return KIN_REJECTED;
+    }
+    return review(filter, assign(filter, state, value, variance));
+}
+
+uint32_t gripper_free(gripper_filter *filter, int state, kin_fixed variance) {
+    kin_num scratch[6];
+    if (state < 0 || state >= 6 || num_is_missing(variance) || num_less(variance, NUM_ZERO)) {
+        return KIN_REJECTED;
+    }
+    ekf_free(filter->factors, &PLACES[state], variance, scratch);
+    return review(filter, 0);
 }
 
 void gripper_states(const gripper_filter *filter, kin_fixed *states) {
@@ -805,4 +1820,98 @@ void gripper_covariance(const gripper_filter *filter, kin_fixed *matrix) {
         matrix[i] = NUM_ZERO;
     }
     ud_scatter(6, filter->factors, ORDER + 0, 6, matrix);
+}
+
+uint32_t gripper_init_wide(gripper_filter *filter, const kin_wide *wide_settings) {
+    kin_num settings[13];
+    wide_round_all(13, wide_settings, settings);
+    return begin(filter, settings, wide_settings);
+}
+
+uint32_t gripper_step_wide(gripper_filter *filter, const kin_wide *wide_inputs,
+    const kin_wide *wide_signals) {
+    kin_num inputs[4];
+    wide_round_all(4, wide_inputs, inputs);
+    kin_num signals[6];
+    wide_round_all(6, wide_signals, signals);
+    uint32_t health = 0;
+    if (num_is_missing(inputs[GRIPPER_INPUT_DT]) ||
+        ekf_outside(inputs[GRIPPER_INPUT_DT], NUM_ZERO,
+                    kin_raw(1374389534, -37 /* 0.01 */))) {
+        health |= KIN_OUT_OF_RANGE;
+    }
+    if (num_is_missing(inputs[GRIPPER_INPUT_TAU2_NM]) ||
+        ekf_outside(inputs[GRIPPER_INPUT_TAU2_NM], kin_raw(-1073741824, -30 /* -1 */),
+                    NUM_ONE)) {
+        health |= KIN_OUT_OF_RANGE;
+    }
+    if (num_is_missing(inputs[GRIPPER_INPUT_TAU4_NM]) ||
+        ekf_outside(inputs[GRIPPER_INPUT_TAU4_NM], kin_raw(-1073741824, -30 /* -1 */),
+                    NUM_ONE)) {
+        health |= KIN_OUT_OF_RANGE;
+    }
+    if (num_is_missing(inputs[GRIPPER_INPUT_TORQUE_VARIANCE]) ||
+        ekf_outside(inputs[GRIPPER_INPUT_TORQUE_VARIANCE], NUM_ZERO,
+                    kin_raw(2048000000, -11 /* 1000000 */))) {
+        health |= KIN_OUT_OF_RANGE;
+    }
+    health |= advance(filter, inputs, wide_inputs);
+    int leap = -1;
+    do {
+        health |= correct(filter, inputs, signals, wide_inputs, wide_signals, &leap);
+    } while (leap >= 0);
+    return review(filter, health);
+}
+
+uint32_t gripper_set_wide(gripper_filter *filter, int state, kin_wide value, kin_wide variance) {
+    if (state < 0 || state >= 6 || wide_round(variance).mantissa < 0) {
+        return KIN_REJECTED;
+    }
+    uint32_t health = assign(filter, state, wide_round(value), wide_round(variance));
+    if (!num_is_missing(wide_round(value))) {
+        health |= state_add(&filter->states[state], wide_remainder(value));
+    }
+    return review(filter, health);
+}
+
+void gripper_states_wide(const gripper_filter *filter, kin_wide *states) {
+    for (int i = 0; i < 6; i++) {
+        states[i] = state_wide(&filter->states[i]);
+    }
+}
+
+void gripper_defaults_f32(float *settings) {
+    kin_num numbers[13];
+    gripper_defaults(numbers);
+    kin_to_floats(13, numbers, settings);
+}
+
+uint32_t gripper_init_f32(gripper_filter *filter, const float *float_settings) {
+    kin_num settings[13];
+    kin_from_floats(13, float_settings, settings);
+    kin_num usual[13];
+    gripper_defaults(usual);
+    kin_keep_defaults(13, usual, settings);
+    return gripper_init(filter, settings);
+}
+
+uint32_t gripper_step_f32(gripper_filter *filter, const float *float_inputs,
+    const float *float_signals) {
+    kin_num inputs[4];
+    kin_from_floats(4, float_inputs, inputs);
+    kin_num signals[6];
+    kin_from_floats(6, float_signals, signals);
+    return gripper_step(filter, inputs, signals);
+}
+
+void gripper_states_f32(const gripper_filter *filter, float *states) {
+    kin_num numbers[6];
+    gripper_states(filter, numbers);
+    kin_to_floats(6, numbers, states);
+}
+
+void gripper_variances_f32(const gripper_filter *filter, float *variances) {
+    kin_num numbers[6];
+    gripper_variances(filter, numbers);
+    kin_to_floats(6, numbers, variances);
 }

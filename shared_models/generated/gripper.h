@@ -17,8 +17,8 @@ extern "C" {
 enum {
     GRIPPER_STATE_THETA2, /* rad, from -1 to 1, Q52 in fixed point */
     GRIPPER_STATE_THETA4, /* rad, from -1 to 1, Q52 in fixed point */
-    GRIPPER_STATE_OMEGA2, /* rad/s, from -100000 to 100000, Q36 in fixed point */
-    GRIPPER_STATE_OMEGA4, /* rad/s, from -100000 to 100000, Q36 in fixed point */
+    GRIPPER_STATE_OMEGA2, /* rad/s, from -100000 to 100000 */
+    GRIPPER_STATE_OMEGA4, /* rad/s, from -100000 to 100000 */
     GRIPPER_STATE_K, /* N/m, from -1000 to 1000, Q43 in fixed point */
     GRIPPER_STATE_R, /* N s/m, from -1 to 1, Q52 in fixed point */
     GRIPPER_STATES
@@ -59,44 +59,72 @@ enum {
     GRIPPER_SETTINGS
 };
 
-enum { GRIPPER_NOISES = 5 };
+enum {
+    GRIPPER_NOISES = 5,
+    GRIPPER_ROTATIONS = 0,
+    GRIPPER_USES_WIDE = 1 /* whether it has a use for over 30 bits */
+};
 #endif
 
 typedef struct {
     kin_fixed_state states[GRIPPER_STATES];
     kin_fixed factors[21]; /* the covariance, as U D U' */
-    kin_fixed constants[16]; /* worked out from the settings */
+    kin_fixed constants[30]; /* from the settings */
+    kin_wide wide_constants[23];
     uint32_t dither;
-    uint8_t doubts[GRIPPER_SIGNALS];
+    uint8_t doubts[6];
     uint8_t overflow;
 } gripper_filter;
 
 /* Fills in every setting's default. */
-void gripper_defaults(kin_fixed *settings);
+KIN_API void gripper_defaults(kin_fixed *settings);
 
 /* Starts from the model's prior. */
-uint32_t gripper_init(gripper_filter *filter, const kin_fixed *settings);
+KIN_API uint32_t gripper_init(gripper_filter *filter, const kin_fixed *settings);
 
 /* Starts again, after init, from these states and variances. */
-uint32_t gripper_reset(gripper_filter *filter, const kin_fixed *states, const kin_fixed *variances);
+KIN_API uint32_t gripper_reset(gripper_filter *filter, const kin_fixed *states, const kin_fixed *variances);
 
 /* Moves one step on. */
-uint32_t gripper_predict(gripper_filter *filter, const kin_fixed *inputs);
+KIN_API uint32_t gripper_predict(gripper_filter *filter, const kin_fixed *inputs);
 
 /* Takes in the signals, one at a time; a missing one skips only itself. */
-uint32_t gripper_update(gripper_filter *filter, const kin_fixed *inputs, const kin_fixed *signals);
+KIN_API uint32_t gripper_update(gripper_filter *filter, const kin_fixed *inputs, const kin_fixed *signals);
 
 /* Predicts, then updates. */
-uint32_t gripper_step(gripper_filter *filter, const kin_fixed *inputs, const kin_fixed *signals);
+KIN_API uint32_t gripper_step(gripper_filter *filter, const kin_fixed *inputs, const kin_fixed *signals);
+
+/* Sets one state, independent of the others, whose covariance stays as it is. A missing
+ * value or variance keeps the one that the state has. */
+KIN_API uint32_t gripper_set(gripper_filter *filter, int state, kin_fixed value, kin_fixed variance);
+
+/* Adds to one state's variance, as after a jump of unknown size. All else stays as it is. */
+KIN_API uint32_t gripper_free(gripper_filter *filter, int state, kin_fixed variance);
 
 /* The estimate. */
-void gripper_states(const gripper_filter *filter, kin_fixed *states);
+KIN_API void gripper_states(const gripper_filter *filter, kin_fixed *states);
 
 /* Each state's variance. */
-void gripper_variances(const gripper_filter *filter, kin_fixed *variances);
+KIN_API void gripper_variances(const gripper_filter *filter, kin_fixed *variances);
 
 /* The covariance, row by row. */
-void gripper_covariance(const gripper_filter *filter, kin_fixed *matrix);
+KIN_API void gripper_covariance(const gripper_filter *filter, kin_fixed *matrix);
+
+/* Those that end in _wide take and give 53 bits, for values such as map coordinates. */
+KIN_API uint32_t gripper_init_wide(gripper_filter *filter, const kin_wide *wide_settings);
+KIN_API uint32_t gripper_step_wide(gripper_filter *filter, const kin_wide *wide_inputs,
+    const kin_wide *wide_signals);
+KIN_API uint32_t gripper_set_wide(gripper_filter *filter, int state, kin_wide value, kin_wide variance);
+KIN_API void gripper_states_wide(const gripper_filter *filter, kin_wide *states);
+
+/* Those that end in _f32 take and give plain floats, and NAN is a missing reading. They
+ * need no FPU and no library. */
+KIN_API void gripper_defaults_f32(float *settings);
+KIN_API uint32_t gripper_init_f32(gripper_filter *filter, const float *float_settings);
+KIN_API uint32_t gripper_step_f32(gripper_filter *filter, const float *float_inputs,
+    const float *float_signals);
+KIN_API void gripper_states_f32(const gripper_filter *filter, float *states);
+KIN_API void gripper_variances_f32(const gripper_filter *filter, float *variances);
 
 #ifdef __cplusplus
 }

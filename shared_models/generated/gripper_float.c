@@ -8,6 +8,15 @@
 /* The states in the order of the factors. */
 static const uint8_t ORDER[] = {0, 1, 2, 3, 4, 5};
 
+static const ekf_place PLACES[] = {
+    {0, -52, 6, 0},
+    {0, -52, 6, 1},
+    {0, EKF_MOVING, 6, 2},
+    {0, EKF_MOVING, 6, 3},
+    {0, -43, 6, 4},
+    {0, -52, 6, 5},
+};
+
 /* Checks what a step has left behind. */
 static uint32_t review(gripper_float_filter *filter, uint32_t health) {
     health |= ud_tidy(6, filter->factors);
@@ -15,46 +24,171 @@ static uint32_t review(gripper_float_filter *filter, uint32_t health) {
                       (kin_num)1.0)) {
         health |= KIN_OUT_OF_RANGE;
     }
-    if (state_is_coarse(&filter->states[GRIPPER_STATE_THETA2], filter->factors[0 + UD_AT(0, 0)])) {
-        health |= KIN_IMPRECISE;
-    }
     if (state_outside(&filter->states[GRIPPER_STATE_THETA4], (kin_num)-1.0,
                       (kin_num)1.0)) {
         health |= KIN_OUT_OF_RANGE;
-    }
-    if (state_is_coarse(&filter->states[GRIPPER_STATE_THETA4], filter->factors[0 + UD_AT(1, 1)])) {
-        health |= KIN_IMPRECISE;
     }
     if (state_outside(&filter->states[GRIPPER_STATE_OMEGA2], (kin_num)-100000.0,
                       (kin_num)100000.0)) {
         health |= KIN_OUT_OF_RANGE;
     }
-    if (state_is_coarse(&filter->states[GRIPPER_STATE_OMEGA2], filter->factors[0 + UD_AT(2, 2)])) {
-        health |= KIN_IMPRECISE;
-    }
     if (state_outside(&filter->states[GRIPPER_STATE_OMEGA4], (kin_num)-100000.0,
                       (kin_num)100000.0)) {
         health |= KIN_OUT_OF_RANGE;
-    }
-    if (state_is_coarse(&filter->states[GRIPPER_STATE_OMEGA4], filter->factors[0 + UD_AT(3, 3)])) {
-        health |= KIN_IMPRECISE;
     }
     if (state_outside(&filter->states[GRIPPER_STATE_K], (kin_num)-1000.0,
                       (kin_num)1000.0)) {
         health |= KIN_OUT_OF_RANGE;
     }
-    if (state_is_coarse(&filter->states[GRIPPER_STATE_K], filter->factors[0 + UD_AT(4, 4)])) {
-        health |= KIN_IMPRECISE;
-    }
     if (state_outside(&filter->states[GRIPPER_STATE_R], (kin_num)-1.0,
                       (kin_num)1.0)) {
         health |= KIN_OUT_OF_RANGE;
     }
-    if (state_is_coarse(&filter->states[GRIPPER_STATE_R], filter->factors[0 + UD_AT(5, 5)])) {
-        health |= KIN_IMPRECISE;
-    }
     filter->overflow |= (uint8_t)(health & KIN_OVERFLOW);
     return health | filter->overflow;
+}
+
+/* Sets one state, and makes it independent of the others. */
+static uint32_t assign(gripper_float_filter *filter, int state, kin_num value, kin_num variance) {
+    kin_num scratch[6];
+    ekf_detach(filter->factors, &PLACES[state], variance, scratch);
+    if (num_is_missing(value)) {
+        return 0;
+    }
+    return ekf_assign(&filter->states[state], &PLACES[state], value);
+}
+
+/* The constants and the prior. */
+static uint32_t begin(gripper_float_filter *filter, const kin_num *settings) {
+    uint32_t health = 0;
+    (void)settings;
+    if (num_is_missing(settings[GRIPPER_SETTING_HINGES_M]) ||
+        ekf_outside(settings[GRIPPER_SETTING_HINGES_M], (kin_num)5.47e-07,
+                    (kin_num)0.5469999999999999)) {
+        health |= KIN_OUT_OF_RANGE;
+    }
+    if (num_is_missing(settings[GRIPPER_SETTING_JAW_M]) ||
+        ekf_outside(settings[GRIPPER_SETTING_JAW_M], (kin_num)1.496e-06,
+                    (kin_num)1.496)) {
+        health |= KIN_OUT_OF_RANGE;
+    }
+    if (num_is_missing(settings[GRIPPER_SETTING_GAP_M]) ||
+        ekf_outside(settings[GRIPPER_SETTING_GAP_M], (kin_num)1.5e-07,
+                    (kin_num)0.15)) {
+        health |= KIN_OUT_OF_RANGE;
+    }
+    if (num_is_missing(settings[GRIPPER_SETTING_INERTIA]) ||
+        ekf_outside(settings[GRIPPER_SETTING_INERTIA], (kin_num)1.2500000000000001e-17,
+                    (kin_num)1.25e-11)) {
+        health |= KIN_OUT_OF_RANGE;
+    }
+    if (num_is_missing(settings[GRIPPER_SETTING_HINGE_STIFFNESS]) ||
+        ekf_outside(settings[GRIPPER_SETTING_HINGE_STIFFNESS], (kin_num)3e-10,
+                    (kin_num)0.0003)) {
+        health |= KIN_OUT_OF_RANGE;
+    }
+    if (num_is_missing(settings[GRIPPER_SETTING_HINGE_DAMPING]) ||
+        ekf_outside(settings[GRIPPER_SETTING_HINGE_DAMPING], (kin_num)1.24e-15,
+                    (kin_num)1.24e-09)) {
+        health |= KIN_OUT_OF_RANGE;
+    }
+    if (num_is_missing(settings[GRIPPER_SETTING_ANGLE_NOISE]) ||
+        ekf_outside(settings[GRIPPER_SETTING_ANGLE_NOISE], NUM_ZERO,
+                    NUM_ONE)) {
+        health |= KIN_OUT_OF_RANGE;
+    }
+    if (num_is_missing(settings[GRIPPER_SETTING_RATE_NOISE]) ||
+        ekf_outside(settings[GRIPPER_SETTING_RATE_NOISE], NUM_ZERO,
+                    (kin_num)1000000.0)) {
+        health |= KIN_OUT_OF_RANGE;
+    }
+    if (num_is_missing(settings[GRIPPER_SETTING_KICK]) ||
+        ekf_outside(settings[GRIPPER_SETTING_KICK], NUM_ZERO,
+                    (kin_num)1000000.0)) {
+        health |= KIN_OUT_OF_RANGE;
+    }
+    if (num_is_missing(settings[GRIPPER_SETTING_Q_K]) ||
+        ekf_outside(settings[GRIPPER_SETTING_Q_K], NUM_ZERO,
+                    (kin_num)1000000000000.0)) {
+        health |= KIN_OUT_OF_RANGE;
+    }
+    if (num_is_missing(settings[GRIPPER_SETTING_Q_R]) ||
+        ekf_outside(settings[GRIPPER_SETTING_Q_R], NUM_ZERO,
+                    (kin_num)1000000000000.0)) {
+        health |= KIN_OUT_OF_RANGE;
+    }
+    if (num_is_missing(settings[GRIPPER_SETTING_KNOWN]) ||
+        ekf_outside(settings[GRIPPER_SETTING_KNOWN], NUM_ZERO,
+                    (kin_num)1000000000000.0)) {
+        health |= KIN_OUT_OF_RANGE;
+    }
+    if (num_is_missing(settings[GRIPPER_SETTING_THETA4_VARIANCE_RATIO]) ||
+        ekf_outside(settings[GRIPPER_SETTING_THETA4_VARIANCE_RATIO], NUM_ZERO,
+                    (kin_num)1000000.0)) {
+        health |= KIN_OUT_OF_RANGE;
+    }
+    const kin_num t_0 = num_recip(settings[GRIPPER_SETTING_JAW_M]);
+    const kin_num reach = num_sub(settings[GRIPPER_SETTING_HINGES_M], settings[GRIPPER_SETTING_GAP_M]);
+    const kin_num hinges = num_add(settings[GRIPPER_SETTING_GAP_M], reach);
+    const kin_num t_3 = num_mul(num_mul(t_0, t_0), num_mul(reach, reach));
+    const kin_num t_4 = num_madd((kin_num)-0.25, t_3, NUM_ONE);
+    const kin_num t_5 = num_mul(settings[GRIPPER_SETTING_JAW_M], num_sqrt(num_max(t_4, (kin_num)1e-06)));
+    const kin_num height = num_mul((kin_num)2.0, t_5);
+    const kin_num t_7 = num_mul(settings[GRIPPER_SETTING_GAP_M], settings[GRIPPER_SETTING_GAP_M]);
+    const kin_num t_8 = num_neg(settings[GRIPPER_SETTING_HINGE_STIFFNESS]);
+    const kin_num t_9 = num_neg(settings[GRIPPER_SETTING_HINGE_DAMPING]);
+    const kin_num t_10 = num_mul(settings[GRIPPER_SETTING_ANGLE_NOISE], settings[GRIPPER_SETTING_ANGLE_NOISE]);
+    const kin_num t_11 = num_mul(t_10, settings[GRIPPER_SETTING_THETA4_VARIANCE_RATIO]);
+    const kin_num t_12 = num_mul(settings[GRIPPER_SETTING_RATE_NOISE], settings[GRIPPER_SETTING_RATE_NOISE]);
+    const kin_num t_13 = num_mul((kin_num)0.5, settings[GRIPPER_SETTING_HINGE_DAMPING]);
+    const kin_num t_14 = num_mul((kin_num)0.25, settings[GRIPPER_SETTING_HINGE_STIFFNESS]);
+    const kin_num t_15 = num_mul((kin_num)2.0, settings[GRIPPER_SETTING_JAW_M]);
+    const kin_num t_16 = num_mul((kin_num)0.5, settings[GRIPPER_SETTING_HINGE_STIFFNESS]);
+    filter->constants[0] = settings[GRIPPER_SETTING_INERTIA];
+    filter->constants[1] = settings[GRIPPER_SETTING_HINGE_DAMPING];
+    filter->constants[2] = settings[GRIPPER_SETTING_HINGE_STIFFNESS];
+    filter->constants[3] = settings[GRIPPER_SETTING_JAW_M];
+    filter->constants[4] = t_0;
+    filter->constants[5] = settings[GRIPPER_SETTING_GAP_M];
+    filter->constants[6] = reach;
+    filter->constants[7] = hinges;
+    filter->constants[8] = t_5;
+    filter->constants[9] = height;
+    filter->constants[10] = t_7;
+    filter->constants[11] = settings[GRIPPER_SETTING_KICK];
+    filter->constants[12] = settings[GRIPPER_SETTING_Q_K];
+    filter->constants[13] = settings[GRIPPER_SETTING_Q_R];
+    filter->constants[14] = t_8;
+    filter->constants[15] = t_9;
+    filter->constants[16] = t_10;
+    filter->constants[17] = t_11;
+    filter->constants[18] = t_12;
+    filter->constants[19] = settings[GRIPPER_SETTING_KNOWN];
+    filter->constants[20] = t_13;
+    filter->constants[21] = t_14;
+    filter->constants[22] = num_mul((kin_num)2.0, hinges);
+    filter->constants[23] = num_mul((kin_num)2.0, reach);
+    filter->constants[24] = num_mul((kin_num)4.0, t_5);
+    filter->constants[25] = num_mul((kin_num)0.5, t_0);
+    filter->constants[26] = num_mul((kin_num)0.5, reach);
+    filter->constants[27] = t_15;
+    filter->constants[28] = num_mul((kin_num)-0.5, reach);
+    filter->constants[29] = t_16;
+    kin_num states[6];
+    states[0] = NUM_ZERO;
+    states[1] = NUM_ZERO;
+    states[2] = NUM_ZERO;
+    states[3] = NUM_ZERO;
+    states[4] = NUM_ZERO;
+    states[5] = NUM_ZERO;
+    kin_num variances[6];
+    variances[0] = (kin_num)0.010000000000000002;
+    variances[1] = (kin_num)0.010000000000000002;
+    variances[2] = (kin_num)250000.0;
+    variances[3] = (kin_num)250000.0;
+    variances[4] = NUM_ONE;
+    variances[5] = (kin_num)1e-06;
+    return health | gripper_float_reset(filter, states, variances);
 }
 
 /* The dynamics. */
@@ -62,466 +196,563 @@ static uint32_t advance(gripper_float_filter *filter, const kin_num *inputs) {
     const uint32_t dither = ud_next_dither(&filter->dither);
     kin_num scratch[12];
     uint32_t health = 0;
-    (void)inputs, (void)scratch, (void)dither;
-    const kin_num theta2 = state_value(&filter->states[GRIPPER_STATE_THETA2]);
-    const kin_num theta4 = state_value(&filter->states[GRIPPER_STATE_THETA4]);
-    const kin_num omega2 = state_value(&filter->states[GRIPPER_STATE_OMEGA2]);
+    (void)inputs;
+    (void)scratch, (void)dither;
+    const kin_num t_0 = num_mul(inputs[GRIPPER_INPUT_DT], inputs[GRIPPER_INPUT_DT]);
+    const kin_num t_1 = num_mul(inputs[GRIPPER_INPUT_DT], filter->constants[1]);
+    const kin_num t_2 = num_madd((kin_num)0.5, t_1, filter->constants[0]);
+    const kin_num own = num_madd((kin_num)0.25, num_mul(filter->constants[2], t_0), t_2);
+    const kin_num t_4 = num_mul(inputs[GRIPPER_INPUT_DT], num_recip(own));
+    const kin_num t_5 = num_mul((kin_num)0.5, own);
     const kin_num omega4 = state_value(&filter->states[GRIPPER_STATE_OMEGA4]);
-    const kin_num k = state_value(&filter->states[GRIPPER_STATE_K]);
-    const kin_num r = state_value(&filter->states[GRIPPER_STATE_R]);
-    const kin_num t_6 = num_mul(inputs[GRIPPER_INPUT_DT], inputs[GRIPPER_INPUT_DT]);
-    const kin_num t_7 = num_mul(inputs[GRIPPER_INPUT_DT], filter->constants[1]);
-    const kin_num t_8 = num_madd((kin_num)0.5, t_7, filter->constants[0]);
-    const kin_num own = num_madd((kin_num)0.25, num_mul(filter->constants[2], t_6), t_8);
-    const kin_num t_10 = num_mul(inputs[GRIPPER_INPUT_DT], num_recip(own));
-    const kin_num t_11 = num_mul((kin_num)0.5, own);
-    const kin_num t_12 = num_mul(omega4, inputs[GRIPPER_INPUT_DT]);
-    const kin_num middle = num_madd((kin_num)0.5, t_12, theta4);
-    const kin_num t_14 = num_mul(omega2, inputs[GRIPPER_INPUT_DT]);
-    const kin_num middle_15 = num_madd((kin_num)0.5, t_14, theta2);
-    const kin_num t_16 = num_mul((kin_num)0.5, middle_15);
-    const kin_num t_17 = num_madd((kin_num)-0.5, middle, t_16);
-    const kin_num t_18 = num_sin(t_17);
-    const kin_num t_19 = num_mul((kin_num)0.5, middle);
-    const kin_num t_20 = num_add(t_16, t_19);
-    const kin_num t_21 = num_mul(filter->constants[6], num_cos(t_20));
-    const kin_num t_22 = num_sin(t_16);
-    const kin_num vers2 = num_mul((kin_num)2.0, num_mul(t_22, t_22));
-    const kin_num t_24 = num_sin(t_19);
-    const kin_num vers4 = num_mul((kin_num)2.0, num_mul(t_24, t_24));
-    const kin_num t_26 = num_mul(num_add(vers2, vers4), filter->constants[5]);
-    const kin_num t_27 = num_madd((kin_num)2.0, num_mul(t_18, t_21), num_mul((kin_num)0.5, t_26));
-    const kin_num wider = num_mul(filter->constants[3], t_27);
-    const kin_num across = num_add(filter->constants[4], wider);
-    const kin_num sin2 = num_sin(middle_15);
-    const kin_num sin4 = num_sin(middle);
-    const kin_num t_32 = num_mul(filter->constants[5], num_add(sin2, sin4));
-    const kin_num t_33 = num_mul(filter->constants[6], num_sub(vers2, vers4));
-    const kin_num along = num_mul(filter->constants[3], num_madd((kin_num)-0.5, t_32, t_33));
-    const kin_num t_35 = num_mul(along, along);
-    const kin_num t_36 = num_madd(across, across, t_35);
-    const kin_num length = num_sqrt(num_max(t_36, (kin_num)1e-16));
-    const kin_num t_38 = num_recip(length);
-    const kin_num t_39 = num_sub(NUM_ONE, vers4);
-    const kin_num t_40 = num_madd((kin_num)0.5, num_mul(filter->constants[5], t_39), num_mul(filter->constants[6], sin4));
-    const kin_num t_41 = num_neg(num_mul(filter->constants[6], t_39));
-    const kin_num t_42 = num_madd((kin_num)0.5, num_mul(filter->constants[5], sin4), t_41);
-    const kin_num t_43 = num_madd(num_neg(along), t_40, num_mul(across, t_42));
-    const kin_num t_44 = num_limit(num_mul(t_38, t_43));
+    const kin_num t_7 = num_mul(omega4, inputs[GRIPPER_INPUT_DT]);
+    const kin_num theta4 = state_value(&filter->states[GRIPPER_STATE_THETA4]);
+    const kin_num middle = num_madd((kin_num)0.5, t_7, theta4);
+    const kin_num omega2 = state_value(&filter->states[GRIPPER_STATE_OMEGA2]);
+    const kin_num t_11 = num_mul(omega2, inputs[GRIPPER_INPUT_DT]);
+    const kin_num theta2 = state_value(&filter->states[GRIPPER_STATE_THETA2]);
+    const kin_num middle_13 = num_madd((kin_num)0.5, t_11, theta2);
+    const kin_num t_14 = num_mul((kin_num)0.25, middle_13);
+    const kin_num t_15 = num_madd((kin_num)-0.25, middle, t_14);
+    const kin_num t_16 = num_sin(t_15);
+    const kin_num t_17 = num_mul(t_16, t_16);
+    const kin_num opening_versine = num_mul((kin_num)2.0, t_17);
+    const kin_num t_19 = num_mul((kin_num)0.5, middle_13);
+    const kin_num t_20 = num_madd((kin_num)-0.5, middle, t_19);
+    const kin_num opening_sine = num_sin(t_20);
+    const kin_num t_22 = num_mul(filter->constants[9], opening_sine);
+    const kin_num shortening = num_madd(filter->constants[6], opening_versine, t_22);
+    const kin_num t_24 = num_sub(filter->constants[6], shortening);
+    const kin_num span = num_mul(filter->constants[7], t_24);
+    const kin_num t_26 = num_madd((kin_num)0.5, middle, t_19);
+    const kin_num swing_sine = num_sin(t_26);
+    const kin_num by_swing = num_mul(span, swing_sine);
+    const kin_num t_29 = num_madd((kin_num)0.25, middle, t_14);
+    const kin_num t_30 = num_sin(t_29);
+    const kin_num t_31 = num_mul(t_30, t_30);
+    const kin_num swing_versine = num_mul((kin_num)2.0, t_31);
+    const kin_num width = num_add(filter->constants[5], shortening);
+    const kin_num t_34 = num_madd(num_neg(filter->constants[7]), swing_versine, width);
+    const kin_num t_35 = num_madd(filter->constants[6], opening_sine, filter->constants[9]);
+    const kin_num slope = num_madd(num_neg(filter->constants[9]), opening_versine, t_35);
+    const kin_num by_opening = num_mul(t_34, slope);
+    const kin_num t_38 = num_mul(shortening, num_add(filter->constants[5], width));
+    const kin_num growth = num_madd((kin_num)2.0, num_mul(swing_versine, span), t_38);
+    const kin_num t_40 = num_add(filter->constants[10], growth);
+    const kin_num square = num_max(t_40, (kin_num)1e-16);
+    const kin_num per_length = num_rsqrt(square);
+    const kin_num half = num_mul((kin_num)0.5, per_length);
+    const kin_num t_44 = num_limit(num_mul(num_sub(by_swing, by_opening), num_mul(filter->constants[4], half)));
     const kin_num t_45 = num_neg(num_max(t_44, (kin_num)-1.0));
     const kin_num t_46 = num_mul(filter->constants[3], num_max(t_45, (kin_num)-1.0));
-    const kin_num t_47 = num_sub(NUM_ONE, vers2);
-    const kin_num t_48 = num_neg(num_mul(filter->constants[6], sin2));
-    const kin_num t_49 = num_madd((kin_num)0.5, num_mul(filter->constants[5], t_47), t_48);
-    const kin_num t_50 = num_madd((kin_num)0.5, num_mul(filter->constants[5], sin2), num_mul(filter->constants[6], t_47));
-    const kin_num t_51 = num_madd(num_neg(along), t_49, num_mul(across, t_50));
-    const kin_num t_52 = num_limit(num_mul(t_38, t_51));
-    const kin_num t_53 = num_neg(num_max(t_52, (kin_num)-1.0));
-    const kin_num t_54 = num_mul(filter->constants[3], num_max(t_53, (kin_num)-1.0));
-    const kin_num t_55 = num_madd(t_46, t_46, num_mul(t_54, t_54));
-    const kin_num t_56 = num_mul((kin_num)0.5, num_mul(r, inputs[GRIPPER_INPUT_DT]));
-    const kin_num shared = num_madd((kin_num)0.25, num_mul(k, t_6), t_56);
-    const kin_num t_58 = num_madd(t_55, shared, own);
-    const kin_num t_59 = num_recip(num_max(t_11, t_58));
-    const kin_num t_60 = num_mul(t_54, shared);
-    const kin_num t_61 = num_mul(t_59, t_60);
-    const kin_num t_62 = num_madd(num_neg(omega4), t_46, num_neg(num_mul(omega2, t_54)));
-    const kin_num t_63 = num_recip(num_add(filter->constants[4], length));
-    const kin_num t_64 = num_add(filter->constants[4], across);
-    const kin_num t_65 = num_madd(wider, t_64, t_35);
-    const kin_num stretch = num_limit(num_mul(t_63, t_65));
-    const kin_num force = num_madd(r, t_62, num_mul(k, stretch));
-    const kin_num t_68 = num_madd(num_neg(omega4), filter->constants[1], inputs[GRIPPER_INPUT_TAU4_NM]);
-    const kin_num t_69 = num_madd(num_neg(filter->constants[2]), middle, t_68);
-    const kin_num push = num_madd(t_46, force, t_69);
-    const kin_num t_71 = num_madd(num_neg(omega2), filter->constants[1], inputs[GRIPPER_INPUT_TAU2_NM]);
-    const kin_num t_72 = num_madd(num_neg(filter->constants[2]), middle_15, t_71);
-    const kin_num push_73 = num_madd(t_54, force, t_72);
-    const kin_num t_74 = num_madd(num_neg(t_46), push, num_neg(num_mul(t_54, push_73)));
-    const kin_num t_75 = num_mul(t_10, num_madd(t_61, t_74, push_73));
-    const kin_num t_76 = num_mul(inputs[GRIPPER_INPUT_DT], num_madd((kin_num)0.5, t_75, omega2));
-    const kin_num t_77 = num_mul(t_46, shared);
-    const kin_num t_78 = num_mul(t_59, t_77);
-    const kin_num t_79 = num_mul(t_10, num_madd(t_78, t_74, push));
-    const kin_num t_80 = num_mul(inputs[GRIPPER_INPUT_DT], num_madd((kin_num)0.5, t_79, omega4));
-    const kin_num t_81 = num_add(NUM_ONE, t_45);
-    const kin_num t_82 = num_add(NUM_ONE, t_44);
-    const kin_num t_83 = num_cos(middle_15);
-    const kin_num t_84 = num_mul(filter->constants[5], t_83);
-    const kin_num t_85 = num_cos(t_16);
-    const kin_num t_86 = num_mul((kin_num)2.0, t_22);
-    const kin_num t_87 = num_mul(num_mul((kin_num)0.5, t_85), t_86);
-    const kin_num t_88 = num_mul((kin_num)2.0, t_87);
-    const kin_num t_89 = num_mul(filter->constants[6], t_88);
-    const kin_num t_90 = num_mul(filter->constants[3], num_madd((kin_num)-0.5, t_84, t_89));
-    const kin_num t_91 = num_cos(t_17);
-    const kin_num t_92 = num_sin(t_20);
-    const kin_num t_93 = num_mul(filter->constants[6], num_mul((kin_num)0.5, t_92));
-    const kin_num t_94 = num_neg(num_mul(t_18, t_93));
-    const kin_num t_95 = num_madd(t_21, num_mul((kin_num)0.5, t_91), t_94);
-    const kin_num t_96 = num_mul((kin_num)0.5, num_mul(filter->constants[5], t_88));
-    const kin_num t_97 = num_mul(filter->constants[3], num_madd((kin_num)2.0, t_95, t_96));
-    const kin_num t_98 = num_madd(num_neg(t_40), t_90, num_mul(t_42, t_97));
-    const kin_num t_99 = num_add((kin_num)-1e-16, t_36);
-    const kin_num t_100 = num_mul((kin_num)2.0, across);
-    const kin_num t_101 = num_mul((kin_num)2.0, along);
-    const kin_num t_102 = num_mul(t_90, t_101);
-    const kin_num t_103 = num_select(t_99, num_madd(t_97, t_100, t_102), NUM_ZERO);
-    const kin_num t_104 = num_mul((kin_num)0.5, t_38);
-    const kin_num t_105 = num_limit(num_mul(t_103, t_104));
-    const kin_num t_106 = num_limit(num_mul(t_38, t_38));
-    const kin_num t_107 = num_mul(t_105, t_106);
-    const kin_num t_108 = num_limit(num_madd(t_38, t_98, num_neg(num_mul(t_43, t_107))));
-    const kin_num t_109 = num_neg(num_select(t_82, t_108, NUM_ZERO));
-    const kin_num t_110 = num_mul(filter->constants[3], num_select(t_81, t_109, NUM_ZERO));
-    const kin_num t_111 = num_add(NUM_ONE, t_53);
-    const kin_num t_112 = num_add(NUM_ONE, t_52);
-    const kin_num t_113 = num_madd((kin_num)0.5, t_84, num_neg(t_89));
-    const kin_num t_114 = num_madd(across, t_113, num_mul(t_50, t_97));
-    const kin_num t_115 = num_madd(num_neg(filter->constants[6]), t_83, num_neg(t_96));
-    const kin_num t_116 = num_madd(along, t_115, num_mul(t_49, t_90));
-    const kin_num t_117 = num_limit(num_madd(t_38, num_sub(t_114, t_116), num_neg(num_mul(t_51, t_107))));
-    const kin_num t_118 = num_neg(num_select(t_112, t_117, NUM_ZERO));
-    const kin_num t_119 = num_mul(filter->constants[3], num_select(t_111, t_118, NUM_ZERO));
-    const kin_num t_120 = num_madd(num_neg(omega4), t_110, num_neg(num_mul(omega2, t_119)));
-    const kin_num t_121 = num_limit(num_madd(wider, t_97, num_mul(t_64, t_97)));
-    const kin_num t_122 = num_limit(num_mul(t_63, t_63));
-    const kin_num t_123 = num_neg(num_mul(t_65, num_mul(t_105, t_122)));
-    const kin_num t_124 = num_limit(num_madd(t_63, num_add(t_102, t_121), t_123));
-    const kin_num t_125 = num_madd(r, t_120, num_mul(k, t_124));
-    const kin_num t_126 = num_madd(t_54, t_125, num_mul(force, t_119));
-    const kin_num t_127 = num_add(filter->constants[10], t_126);
-    const kin_num t_128 = num_sub(t_11, t_58);
-    const kin_num t_129 = num_mul((kin_num)2.0, t_46);
-    const kin_num t_130 = num_mul((kin_num)2.0, t_54);
-    const kin_num t_131 = num_madd(t_110, t_129, num_mul(t_119, t_130));
-    const kin_num t_132 = num_select(t_128, NUM_ZERO, num_mul(shared, t_131));
-    const kin_num t_133 = num_mul(t_59, t_59);
-    const kin_num t_134 = num_mul(t_132, t_133);
-    const kin_num t_135 = num_madd(t_59, num_mul(shared, t_119), num_neg(num_mul(t_60, t_134)));
-    const kin_num t_136 = num_madd(push_73, t_119, num_mul(t_54, t_127));
-    const kin_num t_137 = num_madd(t_46, t_125, num_mul(force, t_110));
-    const kin_num t_138 = num_madd(push, t_110, num_mul(t_46, t_137));
-    const kin_num t_139 = num_sub(num_neg(t_136), t_138);
-    const kin_num t_140 = num_limit(num_madd(t_74, t_135, num_mul(t_61, t_139)));
-    const kin_num t_141 = num_mul(t_10, num_add(t_127, t_140));
-    const kin_num t_142 = num_madd(inputs[GRIPPER_INPUT_DT], num_mul((kin_num)0.5, t_141), NUM_ONE);
-    const kin_num t_143 = num_cos(middle);
-    const kin_num t_144 = num_mul(filter->constants[5], t_143);
-    const kin_num t_145 = num_cos(t_19);
-    const kin_num t_146 = num_mul((kin_num)2.0, t_24);
-    const kin_num t_147 = num_mul(num_mul((kin_num)0.5, t_145), t_146);
-    const kin_num t_148 = num_mul((kin_num)2.0, t_147);
-    const kin_num t_149 = num_mul(filter->constants[6], t_148);
-    const kin_num t_150 = num_madd(t_21, num_mul((kin_num)-0.5, t_91), t_94);
-    const kin_num t_151 = num_mul((kin_num)0.5, num_mul(filter->constants[5], t_148));
-    const kin_num t_152 = num_mul(filter->constants[3], num_madd((kin_num)2.0, t_150, t_151));
-    const kin_num t_153 = num_madd(across, num_madd((kin_num)0.5, t_144, t_149), num_mul(t_42, t_152));
-    const kin_num t_154 = num_madd(filter->constants[6], t_143, num_neg(t_151));
-    const kin_num t_155 = num_madd((kin_num)-0.5, t_144, num_neg(t_149));
-    const kin_num t_156 = num_mul(filter->constants[3], t_155);
-    const kin_num t_157 = num_madd(along, t_154, num_mul(t_40, t_156));
-    const kin_num t_158 = num_mul(t_101, t_156);
-    const kin_num t_159 = num_select(t_99, num_madd(t_100, t_152, t_158), NUM_ZERO);
-    const kin_num t_160 = num_limit(num_mul(t_104, t_159));
-    const kin_num t_161 = num_mul(t_106, t_160);
-    const kin_num t_162 = num_limit(num_madd(t_38, num_sub(t_153, t_157), num_neg(num_mul(t_43, t_161))));
-    const kin_num t_163 = num_neg(num_select(t_82, t_162, NUM_ZERO));
-    const kin_num t_164 = num_mul(filter->constants[3], num_select(t_81, t_163, NUM_ZERO));
-    const kin_num t_165 = num_madd(num_neg(t_49), t_156, num_mul(t_50, t_152));
-    const kin_num t_166 = num_limit(num_madd(t_38, t_165, num_neg(num_mul(t_51, t_161))));
-    const kin_num t_167 = num_neg(num_select(t_112, t_166, NUM_ZERO));
-    const kin_num t_168 = num_mul(filter->constants[3], num_select(t_111, t_167, NUM_ZERO));
-    const kin_num t_169 = num_madd(num_neg(omega4), t_164, num_neg(num_mul(omega2, t_168)));
-    const kin_num t_170 = num_limit(num_madd(wider, t_152, num_mul(t_64, t_152)));
-    const kin_num t_171 = num_neg(num_mul(t_65, num_mul(t_122, t_160)));
-    const kin_num t_172 = num_limit(num_madd(t_63, num_add(t_158, t_170), t_171));
-    const kin_num t_173 = num_madd(r, t_169, num_mul(k, t_172));
-    const kin_num t_174 = num_madd(t_54, t_173, num_mul(force, t_168));
-    const kin_num t_175 = num_madd(t_129, t_164, num_mul(t_130, t_168));
-    const kin_num t_176 = num_select(t_128, NUM_ZERO, num_mul(shared, t_175));
-    const kin_num t_177 = num_mul(t_133, t_176);
-    const kin_num t_178 = num_madd(t_59, num_mul(shared, t_168), num_neg(num_mul(t_60, t_177)));
-    const kin_num t_179 = num_madd(push_73, t_168, num_mul(t_54, t_174));
-    const kin_num t_180 = num_madd(t_46, t_173, num_mul(force, t_164));
-    const kin_num t_181 = num_add(filter->constants[10], t_180);
-    const kin_num t_182 = num_madd(push, t_164, num_mul(t_46, t_181));
-    const kin_num t_183 = num_sub(num_neg(t_179), t_182);
-    const kin_num t_184 = num_limit(num_madd(t_74, t_178, num_mul(t_61, t_183)));
-    const kin_num t_185 = num_mul(t_10, num_add(t_174, t_184));
-    const kin_num t_186 = num_mul(inputs[GRIPPER_INPUT_DT], num_mul((kin_num)0.5, t_185));
-    const kin_num t_187 = num_mul((kin_num)0.5, inputs[GRIPPER_INPUT_DT]);
-    const kin_num t_188 = num_mul(t_83, t_187);
-    const kin_num t_189 = num_mul(filter->constants[5], t_188);
-    const kin_num t_190 = num_mul((kin_num)0.25, inputs[GRIPPER_INPUT_DT]);
-    const kin_num t_191 = num_mul((kin_num)2.0, num_mul(t_86, num_mul(t_85, t_190)));
-    const kin_num t_192 = num_mul(filter->constants[6], t_191);
-    const kin_num t_193 = num_mul(filter->constants[3], num_madd((kin_num)-0.5, t_189, t_192));
-    const kin_num t_194 = num_mul(filter->constants[6], num_mul(t_92, t_190));
-    const kin_num t_195 = num_neg(num_mul(t_18, t_194));
-    const kin_num t_196 = num_madd(t_21, num_mul(t_91, t_190), t_195);
-    const kin_num t_197 = num_mul((kin_num)0.5, num_mul(filter->constants[5], t_191));
-    const kin_num t_198 = num_mul(filter->constants[3], num_madd((kin_num)2.0, t_196, t_197));
-    const kin_num t_199 = num_madd(num_neg(t_40), t_193, num_mul(t_42, t_198));
-    const kin_num t_200 = num_mul(t_101, t_193);
-    const kin_num t_201 = num_select(t_99, num_limit(num_madd(t_100, t_198, t_200)), NUM_ZERO);
-    const kin_num t_202 = num_limit(num_mul(t_104, t_201));
-    const kin_num t_203 = num_mul(t_106, t_202);
-    const kin_num t_204 = num_limit(num_madd(t_38, t_199, num_neg(num_mul(t_43, t_203))));
-    const kin_num t_205 = num_neg(num_select(t_82, t_204, NUM_ZERO));
-    const kin_num t_206 = num_mul(filter->constants[3], num_select(t_81, t_205, NUM_ZERO));
-    const kin_num t_207 = num_madd((kin_num)0.5, t_189, num_neg(t_192));
-    const kin_num t_208 = num_madd(across, t_207, num_mul(t_50, t_198));
-    const kin_num t_209 = num_madd(num_neg(filter->constants[6]), t_188, num_neg(t_197));
-    const kin_num t_210 = num_madd(along, t_209, num_mul(t_49, t_193));
-    const kin_num t_211 = num_limit(num_madd(t_38, num_sub(t_208, t_210), num_neg(num_mul(t_51, t_203))));
-    const kin_num t_212 = num_neg(num_select(t_112, t_211, NUM_ZERO));
-    const kin_num t_213 = num_mul(filter->constants[3], num_select(t_111, t_212, NUM_ZERO));
-    const kin_num t_214 = num_madd(num_neg(omega4), t_206, num_neg(num_madd(omega2, t_213, t_54)));
-    const kin_num t_215 = num_limit(num_madd(wider, t_198, num_mul(t_64, t_198)));
-    const kin_num t_216 = num_neg(num_mul(t_65, num_mul(t_122, t_202)));
-    const kin_num t_217 = num_limit(num_madd(t_63, num_add(t_200, t_215), t_216));
-    const kin_num t_218 = num_madd(r, t_214, num_mul(k, t_217));
-    const kin_num t_219 = num_madd(t_54, t_218, num_mul(force, t_213));
-    const kin_num t_220 = num_madd(num_neg(filter->constants[2]), t_187, filter->constants[11]);
-    const kin_num t_221 = num_add(t_219, t_220);
-    const kin_num t_222 = num_madd(t_129, t_206, num_mul(t_130, t_213));
-    const kin_num t_223 = num_select(t_128, NUM_ZERO, num_mul(shared, t_222));
-    const kin_num t_224 = num_mul(t_133, t_223);
-    const kin_num t_225 = num_madd(t_59, num_mul(shared, t_213), num_neg(num_mul(t_60, t_224)));
-    const kin_num t_226 = num_madd(push_73, t_213, num_mul(t_54, t_221));
-    const kin_num t_227 = num_madd(t_46, t_218, num_mul(force, t_206));
-    const kin_num t_228 = num_madd(push, t_206, num_mul(t_46, t_227));
-    const kin_num t_229 = num_sub(num_neg(t_226), t_228);
-    const kin_num t_230 = num_limit(num_madd(t_74, t_225, num_mul(t_61, t_229)));
-    const kin_num t_231 = num_mul(t_10, num_add(t_221, t_230));
-    const kin_num t_232 = num_mul(inputs[GRIPPER_INPUT_DT], num_madd((kin_num)0.5, t_231, NUM_ONE));
-    const kin_num t_233 = num_mul(t_143, t_187);
-    const kin_num t_234 = num_mul(filter->constants[5], t_233);
-    const kin_num t_235 = num_mul((kin_num)2.0, num_mul(t_146, num_mul(t_145, t_190)));
-    const kin_num t_236 = num_mul(filter->constants[6], t_235);
-    const kin_num t_237 = num_madd((kin_num)-0.5, t_234, num_neg(t_236));
-    const kin_num t_238 = num_mul(filter->constants[3], t_237);
-    const kin_num t_239 = num_mul((kin_num)-0.25, inputs[GRIPPER_INPUT_DT]);
-    const kin_num t_240 = num_madd(t_21, num_mul(t_91, t_239), t_195);
-    const kin_num t_241 = num_mul((kin_num)0.5, num_mul(filter->constants[5], t_235));
-    const kin_num t_242 = num_mul(filter->constants[3], num_madd((kin_num)2.0, t_240, t_241));
-    const kin_num t_243 = num_madd(num_neg(t_49), t_238, num_mul(t_50, t_242));
-    const kin_num t_244 = num_mul(t_101, t_238);
-    const kin_num t_245 = num_select(t_99, num_limit(num_madd(t_100, t_242, t_244)), NUM_ZERO);
-    const kin_num t_246 = num_limit(num_mul(t_104, t_245));
-    const kin_num t_247 = num_mul(t_106, t_246);
-    const kin_num t_248 = num_limit(num_madd(t_38, t_243, num_neg(num_mul(t_51, t_247))));
-    const kin_num t_249 = num_neg(num_select(t_112, t_248, NUM_ZERO));
-    const kin_num t_250 = num_mul(filter->constants[3], num_select(t_111, t_249, NUM_ZERO));
-    const kin_num t_251 = num_madd(across, num_madd((kin_num)0.5, t_234, t_236), num_mul(t_42, t_242));
-    const kin_num t_252 = num_madd(filter->constants[6], t_233, num_neg(t_241));
-    const kin_num t_253 = num_madd(along, t_252, num_mul(t_40, t_238));
-    const kin_num t_254 = num_limit(num_madd(t_38, num_sub(t_251, t_253), num_neg(num_mul(t_43, t_247))));
-    const kin_num t_255 = num_neg(num_select(t_82, t_254, NUM_ZERO));
-    const kin_num t_256 = num_mul(filter->constants[3], num_select(t_81, t_255, NUM_ZERO));
-    const kin_num t_257 = num_madd(num_neg(omega2), t_250, num_neg(num_madd(omega4, t_256, t_46)));
-    const kin_num t_258 = num_limit(num_madd(wider, t_242, num_mul(t_64, t_242)));
-    const kin_num t_259 = num_neg(num_mul(t_65, num_mul(t_122, t_246)));
-    const kin_num t_260 = num_limit(num_madd(t_63, num_add(t_244, t_258), t_259));
-    const kin_num t_261 = num_madd(r, t_257, num_mul(k, t_260));
-    const kin_num t_262 = num_madd(t_54, t_261, num_mul(force, t_250));
-    const kin_num t_263 = num_madd(t_129, t_256, num_mul(t_130, t_250));
-    const kin_num t_264 = num_select(t_128, NUM_ZERO, num_mul(shared, t_263));
-    const kin_num t_265 = num_mul(t_133, t_264);
-    const kin_num t_266 = num_madd(t_59, num_mul(shared, t_250), num_neg(num_mul(t_60, t_265)));
-    const kin_num t_267 = num_madd(push_73, t_250, num_mul(t_54, t_262));
-    const kin_num t_268 = num_madd(t_46, t_261, num_mul(force, t_256));
-    const kin_num t_269 = num_add(t_220, t_268);
-    const kin_num t_270 = num_madd(push, t_256, num_mul(t_46, t_269));
-    const kin_num t_271 = num_sub(num_neg(t_267), t_270);
-    const kin_num t_272 = num_limit(num_madd(t_74, t_266, num_mul(t_61, t_271)));
-    const kin_num t_273 = num_mul(t_10, num_add(t_262, t_272));
-    const kin_num t_274 = num_mul(inputs[GRIPPER_INPUT_DT], num_mul((kin_num)0.5, t_273));
-    const kin_num t_275 = num_mul(t_54, stretch);
-    const kin_num t_276 = num_mul((kin_num)0.25, t_6);
-    const kin_num t_277 = num_select(t_128, NUM_ZERO, num_mul(t_55, t_276));
-    const kin_num t_278 = num_mul(t_133, t_277);
-    const kin_num t_279 = num_madd(t_59, num_mul(t_54, t_276), num_neg(num_mul(t_60, t_278)));
-    const kin_num t_280 = num_mul(t_46, stretch);
-    const kin_num t_281 = num_madd(num_neg(t_46), t_280, num_neg(num_mul(t_54, t_275)));
-    const kin_num t_282 = num_limit(num_madd(t_74, t_279, num_mul(t_61, t_281)));
-    const kin_num t_283 = num_mul(t_10, num_add(t_275, t_282));
-    const kin_num t_284 = num_mul(inputs[GRIPPER_INPUT_DT], num_mul((kin_num)0.5, t_283));
-    const kin_num t_285 = num_mul(t_54, t_62);
-    const kin_num t_286 = num_select(t_128, NUM_ZERO, num_mul(t_55, t_187));
-    const kin_num t_287 = num_mul(t_133, t_286);
-    const kin_num t_288 = num_madd(t_59, num_mul(t_54, t_187), num_neg(num_mul(t_60, t_287)));
-    const kin_num t_289 = num_mul(t_46, t_62);
-    const kin_num t_290 = num_madd(num_neg(t_46), t_289, num_neg(num_mul(t_54, t_285)));
-    const kin_num t_291 = num_limit(num_madd(t_74, t_288, num_mul(t_61, t_290)));
-    const kin_num t_292 = num_mul(t_10, num_add(t_285, t_291));
-    const kin_num t_293 = num_mul(inputs[GRIPPER_INPUT_DT], num_mul((kin_num)0.5, t_292));
-    const kin_num t_294 = num_madd(t_59, num_mul(shared, t_110), num_neg(num_mul(t_77, t_134)));
-    const kin_num t_295 = num_limit(num_madd(t_74, t_294, num_mul(t_78, t_139)));
-    const kin_num t_296 = num_mul(t_10, num_add(t_137, t_295));
-    const kin_num t_297 = num_mul(inputs[GRIPPER_INPUT_DT], num_mul((kin_num)0.5, t_296));
-    const kin_num t_298 = num_madd(t_59, num_mul(shared, t_164), num_neg(num_mul(t_77, t_177)));
-    const kin_num t_299 = num_limit(num_madd(t_74, t_298, num_mul(t_78, t_183)));
-    const kin_num t_300 = num_mul(t_10, num_add(t_181, t_299));
-    const kin_num t_301 = num_madd(inputs[GRIPPER_INPUT_DT], num_mul((kin_num)0.5, t_300), NUM_ONE);
-    const kin_num t_302 = num_madd(t_59, num_mul(shared, t_206), num_neg(num_mul(t_77, t_224)));
-    const kin_num t_303 = num_limit(num_madd(t_74, t_302, num_mul(t_78, t_229)));
-    const kin_num t_304 = num_mul(t_10, num_add(t_227, t_303));
-    const kin_num t_305 = num_mul(inputs[GRIPPER_INPUT_DT], num_mul((kin_num)0.5, t_304));
-    const kin_num t_306 = num_madd(t_59, num_mul(shared, t_256), num_neg(num_mul(t_77, t_265)));
-    const kin_num t_307 = num_limit(num_madd(t_74, t_306, num_mul(t_78, t_271)));
-    const kin_num t_308 = num_mul(t_10, num_add(t_269, t_307));
-    const kin_num t_309 = num_mul(inputs[GRIPPER_INPUT_DT], num_madd((kin_num)0.5, t_308, NUM_ONE));
-    const kin_num t_310 = num_madd(t_59, num_mul(t_46, t_276), num_neg(num_mul(t_77, t_278)));
-    const kin_num t_311 = num_limit(num_madd(t_74, t_310, num_mul(t_78, t_281)));
-    const kin_num t_312 = num_mul(t_10, num_add(t_280, t_311));
-    const kin_num t_313 = num_mul(inputs[GRIPPER_INPUT_DT], num_mul((kin_num)0.5, t_312));
-    const kin_num t_314 = num_madd(t_59, num_mul(t_46, t_187), num_neg(num_mul(t_77, t_287)));
-    const kin_num t_315 = num_limit(num_madd(t_74, t_314, num_mul(t_78, t_290)));
-    const kin_num t_316 = num_mul(t_10, num_add(t_289, t_315));
-    const kin_num t_317 = num_mul(inputs[GRIPPER_INPUT_DT], num_mul((kin_num)0.5, t_316));
-    const kin_num t_318 = num_mul(t_10, num_madd(num_neg(t_54), t_61, NUM_ONE));
-    const kin_num t_319 = num_mul(inputs[GRIPPER_INPUT_DT], num_mul((kin_num)0.5, t_318));
-    const kin_num t_320 = num_mul(t_10, num_mul(t_54, t_78));
+    const kin_num t_47 = num_mul(filter->constants[4], num_add(by_opening, by_swing));
+    const kin_num t_48 = num_limit(num_mul(half, t_47));
+    const kin_num t_49 = num_neg(num_max(t_48, (kin_num)-1.0));
+    const kin_num t_50 = num_mul(filter->constants[3], num_max(t_49, (kin_num)-1.0));
+    const kin_num t_51 = num_madd(t_46, t_46, num_mul(t_50, t_50));
+    const kin_num k = state_value(&filter->states[GRIPPER_STATE_K]);
+    const kin_num r = state_value(&filter->states[GRIPPER_STATE_R]);
+    const kin_num t_54 = num_mul((kin_num)0.5, num_mul(r, inputs[GRIPPER_INPUT_DT]));
+    const kin_num shared = num_madd((kin_num)0.25, num_mul(k, t_0), t_54);
+    const kin_num t_56 = num_madd(t_51, shared, own);
+    const kin_num t_57 = num_recip(num_max(t_5, t_56));
+    const kin_num t_58 = num_mul(t_57, num_mul(t_50, shared));
+    const kin_num t_59 = num_madd(num_neg(omega4), t_46, num_neg(num_mul(omega2, t_50)));
+    const kin_num t_60 = num_limit(num_madd(square, per_length, filter->constants[5]));
+    const kin_num stretch = num_mul(growth, num_recip(t_60));
+    const kin_num force = num_limit(num_madd(r, t_59, num_mul(k, stretch)));
+    const kin_num t_63 = num_madd(num_neg(omega4), filter->constants[1], inputs[GRIPPER_INPUT_TAU4_NM]);
+    const kin_num t_64 = num_madd(num_neg(filter->constants[2]), middle, t_63);
+    const kin_num push = num_madd(t_46, force, t_64);
+    const kin_num t_66 = num_madd(num_neg(omega2), filter->constants[1], inputs[GRIPPER_INPUT_TAU2_NM]);
+    const kin_num t_67 = num_madd(num_neg(filter->constants[2]), middle_13, t_66);
+    const kin_num push_68 = num_madd(t_50, force, t_67);
+    const kin_num t_69 = num_madd(num_neg(t_46), push, num_neg(num_mul(t_50, push_68)));
+    const kin_num t_70 = num_mul(t_4, num_madd(t_58, t_69, push_68));
+    const kin_num t_71 = num_mul(inputs[GRIPPER_INPUT_DT], num_madd((kin_num)0.5, t_70, omega2));
+    const kin_num t_72 = num_mul(t_57, num_mul(t_46, shared));
+    const kin_num t_73 = num_mul(t_4, num_madd(t_72, t_69, push));
+    const kin_num t_74 = num_mul(inputs[GRIPPER_INPUT_DT], num_madd((kin_num)0.5, t_73, omega4));
+    const kin_num t_75 = num_madd(inputs[GRIPPER_INPUT_DT], filter->constants[20], filter->constants[0]);
+    const kin_num own_76 = num_madd(t_0, filter->constants[21], t_75);
+    const kin_num t_77 = num_mul(inputs[GRIPPER_INPUT_DT], num_recip(own_76));
+    const kin_num shortening_78 = num_madd(t_17, filter->constants[23], t_22);
+    const kin_num t_79 = num_sub(filter->constants[6], shortening_78);
+    const kin_num span_80 = num_mul(filter->constants[7], t_79);
+    const kin_num width_81 = num_add(filter->constants[5], shortening_78);
+    const kin_num t_82 = num_add(filter->constants[5], width_81);
+    const kin_num growth_83 = num_madd((kin_num)2.0, num_mul(swing_versine, span_80), num_mul(shortening_78, t_82));
+    const kin_num t_84 = num_add(filter->constants[10], growth_83);
+    const kin_num square_85 = num_max(t_84, (kin_num)1e-16);
+    const kin_num per_length_86 = num_rsqrt(square_85);
+    const kin_num half_87 = num_mul((kin_num)0.5, per_length_86);
+    const kin_num t_88 = num_madd(num_neg(t_31), filter->constants[22], width_81);
+    const kin_num slope_89 = num_madd(num_neg(t_17), filter->constants[24], t_35);
+    const kin_num by_opening_90 = num_mul(t_88, slope_89);
+    const kin_num by_swing_91 = num_mul(swing_sine, span_80);
+    const kin_num t_92 = num_mul(filter->constants[4], num_add(by_opening_90, by_swing_91));
+    const kin_num t_93 = num_limit(num_mul(half_87, t_92));
+    const kin_num t_94 = num_max(t_93, (kin_num)-1.0);
+    const kin_num t_95 = num_neg(t_94);
+    const kin_num t_96 = num_max(t_95, (kin_num)-1.0);
+    const kin_num t_97 = num_mul(filter->constants[3], t_96);
+    const kin_num t_98 = num_sub(by_swing_91, by_opening_90);
+    const kin_num t_99 = num_mul(per_length_86, filter->constants[25]);
+    const kin_num t_100 = num_limit(num_mul(t_98, t_99));
+    const kin_num t_101 = num_max(t_100, (kin_num)-1.0);
+    const kin_num t_102 = num_add((kin_num)-1.0, t_101);
+    const kin_num t_103 = num_sub((kin_num)-1.0, t_100);
+    const kin_num t_104 = num_sub((kin_num)1e-16, t_84);
+    const kin_num t_105 = num_cos(t_15);
+    const kin_num t_106 = num_mul((kin_num)2.0, t_16);
+    const kin_num t_107 = num_mul(num_mul((kin_num)0.25, t_105), t_106);
+    const kin_num t_108 = num_cos(t_20);
+    const kin_num t_109 = num_mul(filter->constants[8], t_108);
+    const kin_num t_110 = num_madd(t_107, filter->constants[23], t_109);
+    const kin_num t_111 = num_mul(filter->constants[7], t_110);
+    const kin_num t_112 = num_cos(t_29);
+    const kin_num t_113 = num_mul((kin_num)2.0, t_30);
+    const kin_num t_114 = num_mul(num_mul((kin_num)0.25, t_112), t_113);
+    const kin_num t_115 = num_mul(num_mul((kin_num)2.0, t_114), span_80);
+    const kin_num t_116 = num_madd(num_neg(swing_versine), t_111, t_115);
+    const kin_num t_117 = num_limit(num_madd(shortening_78, t_110, num_mul(t_82, t_110)));
+    const kin_num t_118 = num_madd((kin_num)2.0, t_116, t_117);
+    const kin_num t_119 = num_select(t_104, NUM_ZERO, t_118);
+    const kin_num t_120 = num_limit(num_mul(per_length_86, per_length_86));
+    const kin_num t_121 = num_mul(num_limit(num_mul(half_87, t_119)), t_120);
+    const kin_num t_122 = num_cos(t_26);
+    const kin_num t_123 = num_mul(num_mul((kin_num)0.5, t_122), span_80);
+    const kin_num t_124 = num_madd(num_neg(swing_sine), t_111, t_123);
+    const kin_num t_125 = num_madd(num_neg(t_107), filter->constants[24], num_mul(t_108, filter->constants[26]));
+    const kin_num t_126 = num_sub(t_110, num_mul(t_114, filter->constants[22]));
+    const kin_num t_127 = num_limit(num_madd(t_88, t_125, num_mul(slope_89, t_126)));
+    const kin_num t_128 = num_limit(num_mul(t_99, num_sub(t_124, t_127)));
+    const kin_num t_129 = num_madd(num_neg(t_98), num_mul(filter->constants[25], t_121), t_128);
+    const kin_num t_130 = num_neg(num_select(t_103, NUM_ZERO, t_129));
+    const kin_num t_131 = num_mul(filter->constants[3], num_select(t_102, NUM_ZERO, t_130));
+    const kin_num t_132 = num_add((kin_num)-1.0, t_94);
+    const kin_num t_133 = num_sub((kin_num)-1.0, t_93);
+    const kin_num t_134 = num_mul(filter->constants[4], num_add(t_127, t_124));
+    const kin_num t_135 = num_mul(t_92, num_mul((kin_num)0.5, t_121));
+    const kin_num t_136 = num_limit(num_madd(half_87, t_134, num_neg(t_135)));
+    const kin_num t_137 = num_neg(num_select(t_133, NUM_ZERO, t_136));
+    const kin_num t_138 = num_mul(filter->constants[3], num_select(t_132, NUM_ZERO, t_137));
+    const kin_num t_139 = num_madd(num_neg(omega4), t_131, num_neg(num_mul(omega2, t_138)));
+    const kin_num t_140 = num_madd(num_neg(square_85), t_121, num_limit(num_mul(per_length_86, t_119)));
+    const kin_num t_141 = num_limit(num_madd(square_85, per_length_86, filter->constants[5]));
+    const kin_num t_142 = num_recip(t_141);
+    const kin_num t_143 = num_mul(t_142, t_142);
+    const kin_num t_144 = num_limit(num_madd(num_neg(growth_83), num_mul(t_140, t_143), num_mul(t_142, t_118)));
+    const kin_num t_145 = num_madd(r, t_139, num_mul(k, t_144));
+    const kin_num t_146 = num_neg(t_101);
+    const kin_num t_147 = num_max(t_146, (kin_num)-1.0);
+    const kin_num t_148 = num_mul(filter->constants[3], t_147);
+    const kin_num t_149 = num_madd(num_neg(omega4), t_148, num_neg(num_mul(omega2, t_97)));
+    const kin_num stretch_150 = num_mul(growth_83, t_142);
+    const kin_num force_151 = num_madd(r, t_149, num_mul(k, stretch_150));
+    const kin_num t_152 = num_madd(t_97, t_145, num_limit(num_mul(force_151, t_138)));
+    const kin_num t_153 = num_add(filter->constants[14], t_152);
+    const kin_num t_154 = num_mul((kin_num)0.5, own_76);
+    const kin_num t_155 = num_madd(t_148, t_148, num_mul(t_97, t_97));
+    const kin_num t_156 = num_madd(shared, t_155, own_76);
+    const kin_num t_157 = num_recip(num_max(t_154, t_156));
+    const kin_num t_158 = num_mul(shared, t_97);
+    const kin_num t_159 = num_sub(t_154, t_156);
+    const kin_num t_160 = num_mul(t_147, filter->constants[27]);
+    const kin_num t_161 = num_mul(t_96, filter->constants[27]);
+    const kin_num t_162 = num_madd(t_131, t_160, num_mul(t_138, t_161));
+    const kin_num t_163 = num_select(t_159, NUM_ZERO, num_mul(shared, t_162));
+    const kin_num t_164 = num_mul(t_157, t_157);
+    const kin_num t_165 = num_limit(num_mul(t_163, t_164));
+    const kin_num t_166 = num_madd(t_157, num_mul(shared, t_138), num_neg(num_mul(t_158, t_165)));
+    const kin_num push_167 = num_limit(num_madd(t_148, force_151, t_64));
+    const kin_num push_168 = num_limit(num_madd(t_97, force_151, t_67));
+    const kin_num t_169 = num_madd(num_neg(t_148), push_167, num_neg(num_mul(t_97, push_168)));
+    const kin_num t_170 = num_mul(t_157, t_158);
+    const kin_num t_171 = num_madd(push_168, t_138, num_mul(t_97, t_153));
+    const kin_num t_172 = num_madd(t_148, t_145, num_limit(num_mul(force_151, t_131)));
+    const kin_num t_173 = num_limit(num_madd(push_167, t_131, num_mul(t_148, t_172)));
+    const kin_num t_174 = num_sub(num_neg(t_171), t_173);
+    const kin_num t_175 = num_madd(t_166, t_169, num_limit(num_mul(t_170, t_174)));
+    const kin_num t_176 = num_mul(t_77, num_add(t_153, t_175));
+    const kin_num t_177 = num_madd(inputs[GRIPPER_INPUT_DT], num_mul((kin_num)0.5, t_176), NUM_ONE);
+    const kin_num t_178 = num_mul(t_106, num_mul((kin_num)-0.25, t_105));
+    const kin_num t_179 = num_madd(t_178, filter->constants[23], num_neg(t_109));
+    const kin_num t_180 = num_mul(filter->constants[7], t_179);
+    const kin_num t_181 = num_madd(num_neg(swing_versine), t_180, t_115);
+    const kin_num t_182 = num_limit(num_madd(shortening_78, t_179, num_mul(t_82, t_179)));
+    const kin_num t_183 = num_madd((kin_num)2.0, t_181, t_182);
+    const kin_num t_184 = num_select(t_104, NUM_ZERO, t_183);
+    const kin_num t_185 = num_mul(t_120, num_limit(num_mul(half_87, t_184)));
+    const kin_num t_186 = num_madd(num_neg(swing_sine), t_180, t_123);
+    const kin_num t_187 = num_madd(num_neg(t_178), filter->constants[24], num_mul(t_108, filter->constants[28]));
+    const kin_num t_188 = num_sub(t_179, num_mul(t_114, filter->constants[22]));
+    const kin_num t_189 = num_limit(num_madd(t_88, t_187, num_mul(slope_89, t_188)));
+    const kin_num t_190 = num_limit(num_mul(t_99, num_sub(t_186, t_189)));
+    const kin_num t_191 = num_madd(num_neg(t_98), num_mul(filter->constants[25], t_185), t_190);
+    const kin_num t_192 = num_neg(num_select(t_103, NUM_ZERO, t_191));
+    const kin_num t_193 = num_mul(filter->constants[3], num_select(t_102, NUM_ZERO, t_192));
+    const kin_num t_194 = num_mul(filter->constants[4], num_add(t_189, t_186));
+    const kin_num t_195 = num_mul(t_92, num_mul((kin_num)0.5, t_185));
+    const kin_num t_196 = num_limit(num_madd(half_87, t_194, num_neg(t_195)));
+    const kin_num t_197 = num_neg(num_select(t_133, NUM_ZERO, t_196));
+    const kin_num t_198 = num_mul(filter->constants[3], num_select(t_132, NUM_ZERO, t_197));
+    const kin_num t_199 = num_madd(num_neg(omega4), t_193, num_neg(num_mul(omega2, t_198)));
+    const kin_num t_200 = num_madd(num_neg(square_85), t_185, num_limit(num_mul(per_length_86, t_184)));
+    const kin_num t_201 = num_limit(num_madd(num_neg(growth_83), num_mul(t_143, t_200), num_mul(t_142, t_183)));
+    const kin_num t_202 = num_madd(r, t_199, num_mul(k, t_201));
+    const kin_num t_203 = num_madd(t_97, t_202, num_limit(num_mul(force_151, t_198)));
+    const kin_num t_204 = num_madd(t_160, t_193, num_mul(t_161, t_198));
+    const kin_num t_205 = num_select(t_159, NUM_ZERO, num_mul(shared, t_204));
+    const kin_num t_206 = num_limit(num_mul(t_164, t_205));
+    const kin_num t_207 = num_madd(t_157, num_mul(shared, t_198), num_neg(num_mul(t_158, t_206)));
+    const kin_num t_208 = num_madd(push_168, t_198, num_mul(t_97, t_203));
+    const kin_num t_209 = num_madd(t_148, t_202, num_limit(num_mul(force_151, t_193)));
+    const kin_num t_210 = num_add(filter->constants[14], t_209);
+    const kin_num t_211 = num_limit(num_madd(push_167, t_193, num_mul(t_148, t_210)));
+    const kin_num t_212 = num_sub(num_neg(t_208), t_211);
+    const kin_num t_213 = num_madd(t_207, t_169, num_limit(num_mul(t_170, t_212)));
+    const kin_num t_214 = num_mul(t_77, num_add(t_203, t_213));
+    const kin_num t_215 = num_mul(inputs[GRIPPER_INPUT_DT], num_mul((kin_num)0.5, t_214));
+    const kin_num t_216 = num_mul((kin_num)0.125, inputs[GRIPPER_INPUT_DT]);
+    const kin_num t_217 = num_mul(t_106, num_mul(t_105, t_216));
+    const kin_num t_218 = num_mul((kin_num)0.25, inputs[GRIPPER_INPUT_DT]);
+    const kin_num t_219 = num_mul(t_108, t_218);
+    const kin_num t_220 = num_madd(t_217, filter->constants[23], num_mul(filter->constants[9], t_219));
+    const kin_num t_221 = num_mul(filter->constants[7], t_220);
+    const kin_num t_222 = num_mul(t_113, num_mul(t_112, t_216));
+    const kin_num t_223 = num_mul(num_mul((kin_num)2.0, t_222), span_80);
+    const kin_num t_224 = num_madd(num_neg(swing_versine), t_221, t_223);
+    const kin_num t_225 = num_limit(num_madd(shortening_78, t_220, num_mul(t_82, t_220)));
+    const kin_num t_226 = num_madd((kin_num)2.0, t_224, t_225);
+    const kin_num t_227 = num_select(t_104, NUM_ZERO, t_226);
+    const kin_num t_228 = num_mul(t_120, num_limit(num_mul(half_87, t_227)));
+    const kin_num t_229 = num_mul(num_mul(t_122, t_218), span_80);
+    const kin_num t_230 = num_madd(num_neg(swing_sine), t_221, t_229);
+    const kin_num t_231 = num_madd(num_neg(t_217), filter->constants[24], num_mul(filter->constants[6], t_219));
+    const kin_num t_232 = num_sub(t_220, num_mul(t_222, filter->constants[22]));
+    const kin_num t_233 = num_limit(num_madd(t_88, t_231, num_mul(slope_89, t_232)));
+    const kin_num t_234 = num_limit(num_mul(t_99, num_sub(t_230, t_233)));
+    const kin_num t_235 = num_madd(num_neg(t_98), num_mul(filter->constants[25], t_228), t_234);
+    const kin_num t_236 = num_neg(num_select(t_103, NUM_ZERO, t_235));
+    const kin_num t_237 = num_mul(filter->constants[3], num_select(t_102, NUM_ZERO, t_236));
+    const kin_num t_238 = num_mul(filter->constants[4], num_add(t_233, t_230));
+    const kin_num t_239 = num_mul(t_92, num_mul((kin_num)0.5, t_228));
+    const kin_num t_240 = num_limit(num_madd(half_87, t_238, num_neg(t_239)));
+    const kin_num t_241 = num_neg(num_select(t_133, NUM_ZERO, t_240));
+    const kin_num t_242 = num_mul(filter->constants[3], num_select(t_132, NUM_ZERO, t_241));
+    const kin_num t_243 = num_madd(num_neg(omega4), t_237, num_neg(num_madd(omega2, t_242, t_97)));
+    const kin_num t_244 = num_madd(num_neg(square_85), t_228, num_limit(num_mul(per_length_86, t_227)));
+    const kin_num t_245 = num_limit(num_madd(num_neg(growth_83), num_mul(t_143, t_244), num_mul(t_142, t_226)));
+    const kin_num t_246 = num_madd(r, t_243, num_mul(k, t_245));
+    const kin_num t_247 = num_madd(t_97, t_246, num_limit(num_mul(force_151, t_242)));
+    const kin_num t_248 = num_madd(num_neg(inputs[GRIPPER_INPUT_DT]), filter->constants[29], filter->constants[15]);
+    const kin_num t_249 = num_add(t_247, t_248);
+    const kin_num t_250 = num_madd(t_160, t_237, num_mul(t_161, t_242));
+    const kin_num t_251 = num_select(t_159, NUM_ZERO, num_mul(shared, t_250));
+    const kin_num t_252 = num_limit(num_mul(t_164, t_251));
+    const kin_num t_253 = num_madd(t_157, num_mul(shared, t_242), num_neg(num_mul(t_158, t_252)));
+    const kin_num t_254 = num_madd(push_168, t_242, num_mul(t_97, t_249));
+    const kin_num t_255 = num_madd(t_148, t_246, num_limit(num_mul(force_151, t_237)));
+    const kin_num t_256 = num_limit(num_madd(push_167, t_237, num_mul(t_148, t_255)));
+    const kin_num t_257 = num_sub(num_neg(t_254), t_256);
+    const kin_num t_258 = num_madd(t_253, t_169, num_limit(num_mul(t_170, t_257)));
+    const kin_num t_259 = num_mul(t_77, num_add(t_249, t_258));
+    const kin_num t_260 = num_mul(inputs[GRIPPER_INPUT_DT], num_madd((kin_num)0.5, t_259, NUM_ONE));
+    const kin_num t_261 = num_mul((kin_num)-0.125, inputs[GRIPPER_INPUT_DT]);
+    const kin_num t_262 = num_mul(t_106, num_mul(t_105, t_261));
+    const kin_num t_263 = num_mul((kin_num)-0.25, inputs[GRIPPER_INPUT_DT]);
+    const kin_num t_264 = num_mul(t_108, t_263);
+    const kin_num t_265 = num_madd(num_neg(t_262), filter->constants[24], num_mul(filter->constants[6], t_264));
+    const kin_num t_266 = num_madd(t_262, filter->constants[23], num_mul(filter->constants[9], t_264));
+    const kin_num t_267 = num_sub(t_266, num_mul(t_222, filter->constants[22]));
+    const kin_num t_268 = num_limit(num_madd(t_88, t_265, num_mul(slope_89, t_267)));
+    const kin_num t_269 = num_mul(filter->constants[7], t_266);
+    const kin_num t_270 = num_madd(num_neg(swing_sine), t_269, t_229);
+    const kin_num t_271 = num_mul(filter->constants[4], num_add(t_268, t_270));
+    const kin_num t_272 = num_madd(num_neg(swing_versine), t_269, t_223);
+    const kin_num t_273 = num_limit(num_madd(shortening_78, t_266, num_mul(t_82, t_266)));
+    const kin_num t_274 = num_madd((kin_num)2.0, t_272, t_273);
+    const kin_num t_275 = num_select(t_104, NUM_ZERO, t_274);
+    const kin_num t_276 = num_mul(t_120, num_limit(num_mul(half_87, t_275)));
+    const kin_num t_277 = num_mul(t_92, num_mul((kin_num)0.5, t_276));
+    const kin_num t_278 = num_limit(num_madd(half_87, t_271, num_neg(t_277)));
+    const kin_num t_279 = num_neg(num_select(t_133, NUM_ZERO, t_278));
+    const kin_num t_280 = num_mul(filter->constants[3], num_select(t_132, NUM_ZERO, t_279));
+    const kin_num t_281 = num_limit(num_mul(t_99, num_sub(t_270, t_268)));
+    const kin_num t_282 = num_madd(num_neg(t_98), num_mul(filter->constants[25], t_276), t_281);
+    const kin_num t_283 = num_neg(num_select(t_103, NUM_ZERO, t_282));
+    const kin_num t_284 = num_mul(filter->constants[3], num_select(t_102, NUM_ZERO, t_283));
+    const kin_num t_285 = num_madd(num_neg(omega2), t_280, num_neg(num_madd(omega4, t_284, t_148)));
+    const kin_num t_286 = num_madd(num_neg(square_85), t_276, num_limit(num_mul(per_length_86, t_275)));
+    const kin_num t_287 = num_limit(num_madd(num_neg(growth_83), num_mul(t_143, t_286), num_mul(t_142, t_274)));
+    const kin_num t_288 = num_madd(r, t_285, num_mul(k, t_287));
+    const kin_num t_289 = num_madd(t_97, t_288, num_limit(num_mul(force_151, t_280)));
+    const kin_num t_290 = num_madd(t_160, t_284, num_mul(t_161, t_280));
+    const kin_num t_291 = num_select(t_159, NUM_ZERO, num_mul(shared, t_290));
+    const kin_num t_292 = num_limit(num_mul(t_164, t_291));
+    const kin_num t_293 = num_madd(t_157, num_mul(shared, t_280), num_neg(num_mul(t_158, t_292)));
+    const kin_num t_294 = num_madd(push_168, t_280, num_mul(t_97, t_289));
+    const kin_num t_295 = num_madd(t_148, t_288, num_limit(num_mul(force_151, t_284)));
+    const kin_num t_296 = num_add(t_248, t_295);
+    const kin_num t_297 = num_limit(num_madd(push_167, t_284, num_mul(t_148, t_296)));
+    const kin_num t_298 = num_sub(num_neg(t_294), t_297);
+    const kin_num t_299 = num_madd(t_293, t_169, num_limit(num_mul(t_170, t_298)));
+    const kin_num t_300 = num_mul(t_77, num_add(t_289, t_299));
+    const kin_num t_301 = num_mul(inputs[GRIPPER_INPUT_DT], num_mul((kin_num)0.5, t_300));
+    const kin_num t_302 = num_mul(t_97, stretch_150);
+    const kin_num t_303 = num_mul((kin_num)0.25, t_0);
+    const kin_num t_304 = num_select(t_159, NUM_ZERO, num_mul(t_303, t_155));
+    const kin_num t_305 = num_mul(t_164, t_304);
+    const kin_num t_306 = num_madd(t_157, num_mul(t_303, t_97), num_neg(num_mul(t_158, t_305)));
+    const kin_num t_307 = num_mul(t_148, stretch_150);
+    const kin_num t_308 = num_limit(num_madd(num_neg(t_148), t_307, num_neg(num_mul(t_97, t_302))));
+    const kin_num t_309 = num_limit(num_madd(t_306, t_169, num_mul(t_170, t_308)));
+    const kin_num t_310 = num_limit(num_mul(t_77, num_add(t_302, t_309)));
+    const kin_num t_311 = num_mul(inputs[GRIPPER_INPUT_DT], num_mul((kin_num)0.5, t_310));
+    const kin_num t_312 = num_mul(t_97, t_149);
+    const kin_num t_313 = num_mul((kin_num)0.5, inputs[GRIPPER_INPUT_DT]);
+    const kin_num t_314 = num_select(t_159, NUM_ZERO, num_mul(t_313, t_155));
+    const kin_num t_315 = num_mul(t_164, t_314);
+    const kin_num t_316 = num_madd(t_157, num_mul(t_313, t_97), num_neg(num_mul(t_158, t_315)));
+    const kin_num t_317 = num_mul(t_148, t_149);
+    const kin_num t_318 = num_madd(num_neg(t_148), t_317, num_neg(num_mul(t_97, t_312)));
+    const kin_num t_319 = num_limit(num_madd(t_316, t_169, num_mul(t_170, t_318)));
+    const kin_num t_320 = num_mul(t_77, num_add(t_312, t_319));
     const kin_num t_321 = num_mul(inputs[GRIPPER_INPUT_DT], num_mul((kin_num)0.5, t_320));
-    const kin_num t_322 = num_mul(t_10, num_mul(t_46, t_61));
-    const kin_num t_323 = num_mul(inputs[GRIPPER_INPUT_DT], num_mul((kin_num)0.5, t_322));
-    const kin_num t_324 = num_mul(t_10, num_madd(num_neg(t_46), t_78, NUM_ONE));
-    const kin_num t_325 = num_mul(inputs[GRIPPER_INPUT_DT], num_mul((kin_num)0.5, t_324));
+    const kin_num t_322 = num_mul(shared, t_148);
+    const kin_num t_323 = num_limit(num_madd(t_157, num_mul(shared, t_131), num_neg(num_mul(t_322, t_165))));
+    const kin_num t_324 = num_mul(t_157, t_322);
+    const kin_num t_325 = num_madd(t_323, t_169, num_limit(num_mul(t_324, t_174)));
+    const kin_num t_326 = num_mul(t_77, num_add(t_172, t_325));
+    const kin_num t_327 = num_mul(inputs[GRIPPER_INPUT_DT], num_mul((kin_num)0.5, t_326));
+    const kin_num t_328 = num_limit(num_madd(t_157, num_mul(shared, t_193), num_neg(num_mul(t_322, t_206))));
+    const kin_num t_329 = num_madd(t_328, t_169, num_limit(num_mul(t_324, t_212)));
+    const kin_num t_330 = num_mul(t_77, num_add(t_210, t_329));
+    const kin_num t_331 = num_madd(inputs[GRIPPER_INPUT_DT], num_mul((kin_num)0.5, t_330), NUM_ONE);
+    const kin_num t_332 = num_limit(num_madd(t_157, num_mul(shared, t_237), num_neg(num_mul(t_322, t_252))));
+    const kin_num t_333 = num_madd(t_332, t_169, num_limit(num_mul(t_324, t_257)));
+    const kin_num t_334 = num_mul(t_77, num_add(t_255, t_333));
+    const kin_num t_335 = num_mul(inputs[GRIPPER_INPUT_DT], num_mul((kin_num)0.5, t_334));
+    const kin_num t_336 = num_limit(num_madd(t_157, num_mul(shared, t_284), num_neg(num_mul(t_322, t_292))));
+    const kin_num t_337 = num_madd(t_336, t_169, num_limit(num_mul(t_324, t_298)));
+    const kin_num t_338 = num_mul(t_77, num_add(t_296, t_337));
+    const kin_num t_339 = num_mul(inputs[GRIPPER_INPUT_DT], num_madd((kin_num)0.5, t_338, NUM_ONE));
+    const kin_num t_340 = num_madd(t_157, num_mul(t_303, t_148), num_neg(num_mul(t_322, t_305)));
+    const kin_num t_341 = num_limit(num_madd(t_340, t_169, num_mul(t_324, t_308)));
+    const kin_num t_342 = num_limit(num_mul(t_77, num_add(t_307, t_341)));
+    const kin_num t_343 = num_mul(inputs[GRIPPER_INPUT_DT], num_mul((kin_num)0.5, t_342));
+    const kin_num t_344 = num_madd(t_157, num_mul(t_313, t_148), num_neg(num_mul(t_322, t_315)));
+    const kin_num t_345 = num_limit(num_madd(t_344, t_169, num_mul(t_324, t_318)));
+    const kin_num t_346 = num_mul(t_77, num_add(t_317, t_345));
+    const kin_num t_347 = num_mul(inputs[GRIPPER_INPUT_DT], num_mul((kin_num)0.5, t_346));
+    const kin_num t_348 = num_mul(t_4, num_madd(num_neg(t_50), t_58, NUM_ONE));
+    const kin_num t_349 = num_mul(inputs[GRIPPER_INPUT_DT], num_mul((kin_num)0.5, t_348));
+    const kin_num t_350 = num_mul(t_4, num_mul(t_50, t_72));
+    const kin_num t_351 = num_mul(inputs[GRIPPER_INPUT_DT], num_mul((kin_num)0.5, t_350));
+    const kin_num t_352 = num_mul(t_4, num_mul(t_46, t_58));
+    const kin_num t_353 = num_mul(inputs[GRIPPER_INPUT_DT], num_mul((kin_num)0.5, t_352));
+    const kin_num t_354 = num_mul(t_4, num_madd(num_neg(t_46), t_72, NUM_ONE));
+    const kin_num t_355 = num_mul(inputs[GRIPPER_INPUT_DT], num_mul((kin_num)0.5, t_354));
 
-    health |= state_add(&filter->states[GRIPPER_STATE_THETA2], t_76);
-    health |= state_add(&filter->states[GRIPPER_STATE_THETA4], t_80);
-    health |= state_add(&filter->states[GRIPPER_STATE_OMEGA2], t_75);
-    health |= state_add(&filter->states[GRIPPER_STATE_OMEGA4], t_79);
+    health |= state_add(&filter->states[GRIPPER_STATE_THETA2], t_71);
+    health |= state_add(&filter->states[GRIPPER_STATE_THETA4], t_74);
+    health |= state_move(&filter->states[GRIPPER_STATE_OMEGA2], t_70);
+    health |= state_move(&filter->states[GRIPPER_STATE_OMEGA4], t_73);
     {
         kin_num transition[24];
-        transition[0] = t_142;
-        transition[1] = t_186;
-        transition[2] = t_232;
-        transition[3] = t_274;
-        transition[4] = t_284;
-        transition[5] = t_293;
-        transition[6] = t_297;
-        transition[7] = t_301;
-        transition[8] = t_305;
-        transition[9] = t_309;
-        transition[10] = t_313;
-        transition[11] = t_317;
-        transition[12] = t_141;
-        transition[13] = t_185;
-        transition[14] = num_add(NUM_ONE, t_231);
-        transition[15] = t_273;
-        transition[16] = t_283;
-        transition[17] = t_292;
-        transition[18] = t_296;
-        transition[19] = t_300;
-        transition[20] = t_304;
-        transition[21] = num_add(NUM_ONE, t_308);
-        transition[22] = t_312;
-        transition[23] = t_316;
+        transition[0] = t_177;
+        transition[1] = t_215;
+        transition[2] = t_260;
+        transition[3] = t_301;
+        transition[4] = t_311;
+        transition[5] = t_321;
+        transition[6] = t_327;
+        transition[7] = t_331;
+        transition[8] = t_335;
+        transition[9] = t_339;
+        transition[10] = t_343;
+        transition[11] = t_347;
+        transition[12] = t_176;
+        transition[13] = t_214;
+        transition[14] = num_add(NUM_ONE, t_259);
+        transition[15] = t_300;
+        transition[16] = t_310;
+        transition[17] = t_320;
+        transition[18] = t_326;
+        transition[19] = t_330;
+        transition[20] = t_334;
+        transition[21] = num_add(NUM_ONE, t_338);
+        transition[22] = t_342;
+        transition[23] = t_346;
         ud_transform(6, 4, filter->factors, transition, scratch);
     }
     scratch[0] = (kin_num)0.002;
     scratch[1] = (kin_num)0.001;
     scratch[2] = (kin_num)0.01;
     scratch[3] = (kin_num)0.02;
-    ud_add(filter->factors, 3, scratch, filter->constants[7], dither);
-    scratch[0] = t_319;
-    scratch[1] = num_neg(t_321);
-    scratch[2] = t_318;
-    scratch[3] = num_neg(t_320);
+    ud_add(filter->factors, 3, scratch, filter->constants[11], dither);
+    scratch[0] = t_349;
+    scratch[1] = num_neg(t_351);
+    scratch[2] = t_348;
+    scratch[3] = num_neg(t_350);
     ud_add(filter->factors, 3, scratch, inputs[GRIPPER_INPUT_TORQUE_VARIANCE], dither);
-    scratch[0] = num_neg(t_323);
-    scratch[1] = t_325;
-    scratch[2] = num_neg(t_322);
-    scratch[3] = t_324;
+    scratch[0] = num_neg(t_353);
+    scratch[1] = t_355;
+    scratch[2] = num_neg(t_352);
+    scratch[3] = t_354;
     ud_add(filter->factors, 3, scratch, inputs[GRIPPER_INPUT_TORQUE_VARIANCE], dither);
-    ud_add_diagonal(filter->factors, 4, filter->constants[8], dither, scratch);
-    ud_add_diagonal(filter->factors, 5, filter->constants[9], dither, scratch);
+    ud_add_diagonal(filter->factors, 4, filter->constants[12], dither, scratch);
+    ud_add_diagonal(filter->factors, 5, filter->constants[13], dither, scratch);
     return health;
 }
 
 /* The signals, all linearised about the predicted states. */
-static uint32_t correct(gripper_float_filter *filter, const kin_num *inputs, const kin_num *signals) {
+static uint32_t correct(gripper_float_filter *filter, const kin_num *inputs, const kin_num *signals, int *leap) {
     const uint32_t dither = ud_next_dither(&filter->dither);
     kin_num scratch[12];
     uint32_t health = 0;
     kin_num f[6];
     kin_num correction[6];
     ekf_reading reading;
-    (void)inputs;
+    const int first = *leap;
+    *leap = -1;
+    (void)inputs, (void)signals;
     correction[0] = NUM_ZERO;
     correction[1] = NUM_ZERO;
     correction[2] = NUM_ZERO;
     correction[3] = NUM_ZERO;
     correction[4] = NUM_ZERO;
     correction[5] = NUM_ZERO;
-    const kin_num theta2 = state_value(&filter->states[GRIPPER_STATE_THETA2]);
-    const kin_num theta4 = state_value(&filter->states[GRIPPER_STATE_THETA4]);
-    const kin_num omega2 = state_value(&filter->states[GRIPPER_STATE_OMEGA2]);
-    const kin_num omega4 = state_value(&filter->states[GRIPPER_STATE_OMEGA4]);
-    const kin_num k = state_value(&filter->states[GRIPPER_STATE_K]);
-    const kin_num r = state_value(&filter->states[GRIPPER_STATE_R]);
 
-    if (!num_is_missing(signals[GRIPPER_SIGNAL_THETA2_RAD])) {
-        ekf_direct(6, filter->factors, 0, f);
+    if (num_is_missing(signals[GRIPPER_SIGNAL_THETA2_RAD]) || first > 0 || *leap >= 0) {
+        /* Nothing to take in. */
+    } else {
+        const kin_num theta2 = state_value(&filter->states[GRIPPER_STATE_THETA2]);
         reading.value = signals[GRIPPER_SIGNAL_THETA2_RAD];
         reading.residual = num_sub(signals[GRIPPER_SIGNAL_THETA2_RAD], theta2);
-        reading.variance = filter->constants[12];
+        reading.variance = filter->constants[16];
         reading.gate2 = NUM_ZERO;
-        health |= ekf_update(6, filter->factors, 0, f, &reading, dither,
-                             &filter->doubts[GRIPPER_SIGNAL_THETA2_RAD], correction + 0, scratch);
+        uint32_t found;
+        ekf_direct(6, filter->factors, 0, f);
+        found = ekf_update(6, filter->factors, 0, f, &reading, dither,
+            &filter->doubts[GRIPPER_SIGNAL_THETA2_RAD], correction + 0, scratch);
+        if ((found & KIN_REJECTED) == 0) {
+            ekf_sharpen(6, filter->factors, 0, f, reading.variance, scratch);
+        }
+        health |= found;
     }
-    if (!num_is_missing(signals[GRIPPER_SIGNAL_THETA4_RAD])) {
-        ekf_direct(6, filter->factors, 1, f);
+    if (num_is_missing(signals[GRIPPER_SIGNAL_THETA4_RAD]) || first > 1 || *leap >= 0) {
+        /* Nothing to take in. */
+    } else {
+        const kin_num theta4 = state_value(&filter->states[GRIPPER_STATE_THETA4]);
         reading.value = signals[GRIPPER_SIGNAL_THETA4_RAD];
-        reading.residual = num_sub(num_sub(signals[GRIPPER_SIGNAL_THETA4_RAD], theta4), correction[1]);
-        reading.variance = filter->constants[13];
+        reading.residual = num_sub(signals[GRIPPER_SIGNAL_THETA4_RAD], theta4);
+        reading.variance = filter->constants[17];
         reading.gate2 = NUM_ZERO;
-        health |= ekf_update(6, filter->factors, 1, f, &reading, dither,
-                             &filter->doubts[GRIPPER_SIGNAL_THETA4_RAD], correction + 0, scratch);
+        uint32_t found;
+        reading.residual = num_sub(reading.residual, correction[1]);
+        ekf_direct(6, filter->factors, 1, f);
+        found = ekf_update(6, filter->factors, 1, f, &reading, dither,
+            &filter->doubts[GRIPPER_SIGNAL_THETA4_RAD], correction + 0, scratch);
+        if ((found & KIN_REJECTED) == 0) {
+            ekf_sharpen(6, filter->factors, 1, f, reading.variance, scratch);
+        }
+        health |= found;
     }
-    if (!num_is_missing(signals[GRIPPER_SIGNAL_OMEGA2_RAD_S])) {
-        ekf_direct(6, filter->factors, 2, f);
+    if (num_is_missing(signals[GRIPPER_SIGNAL_OMEGA2_RAD_S]) || first > 2 || *leap >= 0) {
+        /* Nothing to take in. */
+    } else {
+        const kin_num omega2 = state_value(&filter->states[GRIPPER_STATE_OMEGA2]);
         reading.value = signals[GRIPPER_SIGNAL_OMEGA2_RAD_S];
-        reading.residual = num_sub(num_sub(signals[GRIPPER_SIGNAL_OMEGA2_RAD_S], omega2), correction[2]);
-        reading.variance = filter->constants[14];
+        reading.residual = num_sub(signals[GRIPPER_SIGNAL_OMEGA2_RAD_S], omega2);
+        reading.variance = filter->constants[18];
         reading.gate2 = NUM_ZERO;
-        health |= ekf_update(6, filter->factors, 2, f, &reading, dither,
-                             &filter->doubts[GRIPPER_SIGNAL_OMEGA2_RAD_S], correction + 0, scratch);
+        uint32_t found;
+        reading.residual = num_sub(reading.residual, correction[2]);
+        ekf_direct(6, filter->factors, 2, f);
+        if (first < 2 && ekf_leap(6, filter->factors, 2, f, &reading, correction + 0, scratch)) {
+            *leap = 2;
+            found = 0;
+        } else {
+            found = ekf_update(6, filter->factors, 2, f, &reading, dither,
+                &filter->doubts[GRIPPER_SIGNAL_OMEGA2_RAD_S], correction + 0, scratch);
+            if ((found & KIN_REJECTED) == 0) {
+                ekf_sharpen(6, filter->factors, 2, f, reading.variance, scratch);
+            }
+        }
+        health |= found;
     }
-    if (!num_is_missing(signals[GRIPPER_SIGNAL_OMEGA4_RAD_S])) {
-        ekf_direct(6, filter->factors, 3, f);
+    if (num_is_missing(signals[GRIPPER_SIGNAL_OMEGA4_RAD_S]) || first > 3 || *leap >= 0) {
+        /* Nothing to take in. */
+    } else {
+        const kin_num omega4 = state_value(&filter->states[GRIPPER_STATE_OMEGA4]);
         reading.value = signals[GRIPPER_SIGNAL_OMEGA4_RAD_S];
-        reading.residual = num_sub(num_sub(signals[GRIPPER_SIGNAL_OMEGA4_RAD_S], omega4), correction[3]);
-        reading.variance = filter->constants[14];
+        reading.residual = num_sub(signals[GRIPPER_SIGNAL_OMEGA4_RAD_S], omega4);
+        reading.variance = filter->constants[18];
         reading.gate2 = NUM_ZERO;
-        health |= ekf_update(6, filter->factors, 3, f, &reading, dither,
-                             &filter->doubts[GRIPPER_SIGNAL_OMEGA4_RAD_S], correction + 0, scratch);
+        uint32_t found;
+        reading.residual = num_sub(reading.residual, correction[3]);
+        ekf_direct(6, filter->factors, 3, f);
+        if (first < 3 && ekf_leap(6, filter->factors, 3, f, &reading, correction + 0, scratch)) {
+            *leap = 3;
+            found = 0;
+        } else {
+            found = ekf_update(6, filter->factors, 3, f, &reading, dither,
+                &filter->doubts[GRIPPER_SIGNAL_OMEGA4_RAD_S], correction + 0, scratch);
+            if ((found & KIN_REJECTED) == 0) {
+                ekf_sharpen(6, filter->factors, 3, f, reading.variance, scratch);
+            }
+        }
+        health |= found;
     }
-    if (!num_is_missing(signals[GRIPPER_SIGNAL_K_KNOWN])) {
-        ekf_direct(6, filter->factors, 4, f);
+    if (num_is_missing(signals[GRIPPER_SIGNAL_K_KNOWN]) || first > 4 || *leap >= 0) {
+        /* Nothing to take in. */
+    } else {
+        const kin_num k = state_value(&filter->states[GRIPPER_STATE_K]);
         reading.value = signals[GRIPPER_SIGNAL_K_KNOWN];
-        reading.residual = num_sub(num_sub(signals[GRIPPER_SIGNAL_K_KNOWN], k), correction[4]);
-        reading.variance = filter->constants[15];
+        reading.residual = num_sub(signals[GRIPPER_SIGNAL_K_KNOWN], k);
+        reading.variance = filter->constants[19];
         reading.gate2 = NUM_ZERO;
-        health |= ekf_update(6, filter->factors, 4, f, &reading, dither,
-                             &filter->doubts[GRIPPER_SIGNAL_K_KNOWN], correction + 0, scratch);
+        uint32_t found;
+        reading.residual = num_sub(reading.residual, correction[4]);
+        ekf_direct(6, filter->factors, 4, f);
+        if (first < 4 && ekf_leap(6, filter->factors, 4, f, &reading, correction + 0, scratch)) {
+            *leap = 4;
+            found = 0;
+        } else {
+            found = ekf_update(6, filter->factors, 4, f, &reading, dither,
+                &filter->doubts[GRIPPER_SIGNAL_K_KNOWN], correction + 0, scratch);
+            if ((found & KIN_REJECTED) == 0) {
+                ekf_sharpen(6, filter->factors, 4, f, reading.variance, scratch);
+            }
+        }
+        health |= found;
     }
-    if (!num_is_missing(signals[GRIPPER_SIGNAL_R_KNOWN])) {
-        ekf_direct(6, filter->factors, 5, f);
+    if (num_is_missing(signals[GRIPPER_SIGNAL_R_KNOWN]) || first > 5 || *leap >= 0) {
+        /* Nothing to take in. */
+    } else {
+        const kin_num r = state_value(&filter->states[GRIPPER_STATE_R]);
         reading.value = signals[GRIPPER_SIGNAL_R_KNOWN];
-        reading.residual = num_sub(num_sub(signals[GRIPPER_SIGNAL_R_KNOWN], r), correction[5]);
-        reading.variance = filter->constants[15];
+        reading.residual = num_sub(signals[GRIPPER_SIGNAL_R_KNOWN], r);
+        reading.variance = filter->constants[19];
         reading.gate2 = NUM_ZERO;
-        health |= ekf_update(6, filter->factors, 5, f, &reading, dither,
-                             &filter->doubts[GRIPPER_SIGNAL_R_KNOWN], correction + 0, scratch);
+        uint32_t found;
+        reading.residual = num_sub(reading.residual, correction[5]);
+        ekf_direct(6, filter->factors, 5, f);
+        if (first < 5 && ekf_leap(6, filter->factors, 5, f, &reading, correction + 0, scratch)) {
+            *leap = 5;
+            found = 0;
+        } else {
+            found = ekf_update(6, filter->factors, 5, f, &reading, dither,
+                &filter->doubts[GRIPPER_SIGNAL_R_KNOWN], correction + 0, scratch);
+        }
+        health |= found;
     }
     health |= state_add(&filter->states[GRIPPER_STATE_THETA2], correction[0]);
     health |= state_add(&filter->states[GRIPPER_STATE_THETA4], correction[1]);
-    health |= state_add(&filter->states[GRIPPER_STATE_OMEGA2], correction[2]);
-    health |= state_add(&filter->states[GRIPPER_STATE_OMEGA4], correction[3]);
+    health |= state_move(&filter->states[GRIPPER_STATE_OMEGA2], correction[2]);
+    health |= state_move(&filter->states[GRIPPER_STATE_OMEGA4], correction[3]);
     health |= state_add(&filter->states[GRIPPER_STATE_K], correction[4]);
     health |= state_add(&filter->states[GRIPPER_STATE_R], correction[5]);
     return health;
@@ -544,113 +775,7 @@ void gripper_float_defaults(kin_float *settings) {
 }
 
 uint32_t gripper_float_init(gripper_float_filter *filter, const kin_float *settings) {
-    uint32_t health = 0;
-    if (num_is_missing(settings[GRIPPER_SETTING_HINGES_M]) ||
-        num_less(settings[GRIPPER_SETTING_HINGES_M], (kin_num)5.47e-07) ||
-        num_less((kin_num)0.5469999999999999, settings[GRIPPER_SETTING_HINGES_M])) {
-        health |= KIN_OUT_OF_RANGE;
-    }
-    if (num_is_missing(settings[GRIPPER_SETTING_JAW_M]) ||
-        num_less(settings[GRIPPER_SETTING_JAW_M], (kin_num)1.496e-06) ||
-        num_less((kin_num)1.496, settings[GRIPPER_SETTING_JAW_M])) {
-        health |= KIN_OUT_OF_RANGE;
-    }
-    if (num_is_missing(settings[GRIPPER_SETTING_GAP_M]) ||
-        num_less(settings[GRIPPER_SETTING_GAP_M], (kin_num)1.5e-07) ||
-        num_less((kin_num)0.15, settings[GRIPPER_SETTING_GAP_M])) {
-        health |= KIN_OUT_OF_RANGE;
-    }
-    if (num_is_missing(settings[GRIPPER_SETTING_INERTIA]) ||
-        num_less(settings[GRIPPER_SETTING_INERTIA], (kin_num)1.2500000000000001e-17) ||
-        num_less((kin_num)1.25e-11, settings[GRIPPER_SETTING_INERTIA])) {
-        health |= KIN_OUT_OF_RANGE;
-    }
-    if (num_is_missing(settings[GRIPPER_SETTING_HINGE_STIFFNESS]) ||
-        num_less(settings[GRIPPER_SETTING_HINGE_STIFFNESS], (kin_num)3e-10) ||
-        num_less((kin_num)0.0003, settings[GRIPPER_SETTING_HINGE_STIFFNESS])) {
-        health |= KIN_OUT_OF_RANGE;
-    }
-    if (num_is_missing(settings[GRIPPER_SETTING_HINGE_DAMPING]) ||
-        num_less(settings[GRIPPER_SETTING_HINGE_DAMPING], (kin_num)1.24e-15) ||
-        num_less((kin_num)1.24e-09, settings[GRIPPER_SETTING_HINGE_DAMPING])) {
-        health |= KIN_OUT_OF_RANGE;
-    }
-    if (num_is_missing(settings[GRIPPER_SETTING_ANGLE_NOISE]) ||
-        num_less(settings[GRIPPER_SETTING_ANGLE_NOISE], NUM_ZERO) ||
-        num_less(NUM_ONE, settings[GRIPPER_SETTING_ANGLE_NOISE])) {
-        health |= KIN_OUT_OF_RANGE;
-    }
-    if (num_is_missing(settings[GRIPPER_SETTING_RATE_NOISE]) ||
-        num_less(settings[GRIPPER_SETTING_RATE_NOISE], NUM_ZERO) ||
-        num_less((kin_num)1000000.0, settings[GRIPPER_SETTING_RATE_NOISE])) {
-        health |= KIN_OUT_OF_RANGE;
-    }
-    if (num_is_missing(settings[GRIPPER_SETTING_KICK]) ||
-        num_less(settings[GRIPPER_SETTING_KICK], NUM_ZERO) ||
-        num_less((kin_num)1000000.0, settings[GRIPPER_SETTING_KICK])) {
-        health |= KIN_OUT_OF_RANGE;
-    }
-    if (num_is_missing(settings[GRIPPER_SETTING_Q_K]) ||
-        num_less(settings[GRIPPER_SETTING_Q_K], NUM_ZERO) ||
-        num_less((kin_num)1000000000000.0, settings[GRIPPER_SETTING_Q_K])) {
-        health |= KIN_OUT_OF_RANGE;
-    }
-    if (num_is_missing(settings[GRIPPER_SETTING_Q_R]) ||
-        num_less(settings[GRIPPER_SETTING_Q_R], NUM_ZERO) ||
-        num_less((kin_num)1000000000000.0, settings[GRIPPER_SETTING_Q_R])) {
-        health |= KIN_OUT_OF_RANGE;
-    }
-    if (num_is_missing(settings[GRIPPER_SETTING_KNOWN]) ||
-        num_less(settings[GRIPPER_SETTING_KNOWN], NUM_ZERO) ||
-        num_less((kin_num)1000000000000.0, settings[GRIPPER_SETTING_KNOWN])) {
-        health |= KIN_OUT_OF_RANGE;
-    }
-    if (num_is_missing(settings[GRIPPER_SETTING_THETA4_VARIANCE_RATIO]) ||
-        num_less(settings[GRIPPER_SETTING_THETA4_VARIANCE_RATIO], NUM_ZERO) ||
-        num_less((kin_num)1000000.0, settings[GRIPPER_SETTING_THETA4_VARIANCE_RATIO])) {
-        health |= KIN_OUT_OF_RANGE;
-    }
-    const kin_num t_0 = num_recip(settings[GRIPPER_SETTING_JAW_M]);
-    const kin_num t_1 = num_sub(settings[GRIPPER_SETTING_HINGES_M], settings[GRIPPER_SETTING_GAP_M]);
-    const kin_num t_2 = num_mul(num_mul(t_0, t_0), num_mul(t_1, t_1));
-    const kin_num t_3 = num_madd((kin_num)-0.25, t_2, NUM_ONE);
-    const kin_num rest_sine = num_sqrt(num_max(t_3, (kin_num)1e-06));
-    const kin_num t_5 = num_neg(settings[GRIPPER_SETTING_HINGE_STIFFNESS]);
-    const kin_num t_6 = num_neg(settings[GRIPPER_SETTING_HINGE_DAMPING]);
-    const kin_num t_7 = num_mul(settings[GRIPPER_SETTING_ANGLE_NOISE], settings[GRIPPER_SETTING_ANGLE_NOISE]);
-    const kin_num t_8 = num_mul(t_7, settings[GRIPPER_SETTING_THETA4_VARIANCE_RATIO]);
-    const kin_num t_9 = num_mul(settings[GRIPPER_SETTING_RATE_NOISE], settings[GRIPPER_SETTING_RATE_NOISE]);
-    filter->constants[0] = settings[GRIPPER_SETTING_INERTIA];
-    filter->constants[1] = settings[GRIPPER_SETTING_HINGE_DAMPING];
-    filter->constants[2] = settings[GRIPPER_SETTING_HINGE_STIFFNESS];
-    filter->constants[3] = settings[GRIPPER_SETTING_JAW_M];
-    filter->constants[4] = settings[GRIPPER_SETTING_GAP_M];
-    filter->constants[5] = num_mul(t_0, t_1);
-    filter->constants[6] = rest_sine;
-    filter->constants[7] = settings[GRIPPER_SETTING_KICK];
-    filter->constants[8] = settings[GRIPPER_SETTING_Q_K];
-    filter->constants[9] = settings[GRIPPER_SETTING_Q_R];
-    filter->constants[10] = t_5;
-    filter->constants[11] = t_6;
-    filter->constants[12] = t_7;
-    filter->constants[13] = t_8;
-    filter->constants[14] = t_9;
-    filter->constants[15] = settings[GRIPPER_SETTING_KNOWN];
-    kin_num states[6];
-    states[0] = NUM_ZERO;
-    states[1] = NUM_ZERO;
-    states[2] = NUM_ZERO;
-    states[3] = NUM_ZERO;
-    states[4] = NUM_ZERO;
-    states[5] = NUM_ZERO;
-    kin_num variances[6];
-    variances[0] = (kin_num)0.010000000000000002;
-    variances[1] = (kin_num)0.010000000000000002;
-    variances[2] = (kin_num)250000.0;
-    variances[3] = (kin_num)250000.0;
-    variances[4] = NUM_ONE;
-    variances[5] = (kin_num)1e-06;
-    return health | gripper_float_reset(filter, states, variances);
+    return begin(filter, settings);
 }
 
 uint32_t gripper_float_reset(gripper_float_filter *filter, const kin_float *states, const kin_float *variances) {
@@ -670,11 +795,11 @@ uint32_t gripper_float_reset(gripper_float_filter *filter, const kin_float *stat
     state_clear(&filter->states[GRIPPER_STATE_THETA4], -52);
     health |= state_add(&filter->states[GRIPPER_STATE_THETA4], states[GRIPPER_STATE_THETA4]);
     health |= ud_start(filter->factors, 1, variances[GRIPPER_STATE_THETA4]);
-    state_clear(&filter->states[GRIPPER_STATE_OMEGA2], -36);
-    health |= state_add(&filter->states[GRIPPER_STATE_OMEGA2], states[GRIPPER_STATE_OMEGA2]);
+    state_clear(&filter->states[GRIPPER_STATE_OMEGA2], 0);
+    health |= state_move(&filter->states[GRIPPER_STATE_OMEGA2], states[GRIPPER_STATE_OMEGA2]);
     health |= ud_start(filter->factors, 2, variances[GRIPPER_STATE_OMEGA2]);
-    state_clear(&filter->states[GRIPPER_STATE_OMEGA4], -36);
-    health |= state_add(&filter->states[GRIPPER_STATE_OMEGA4], states[GRIPPER_STATE_OMEGA4]);
+    state_clear(&filter->states[GRIPPER_STATE_OMEGA4], 0);
+    health |= state_move(&filter->states[GRIPPER_STATE_OMEGA4], states[GRIPPER_STATE_OMEGA4]);
     health |= ud_start(filter->factors, 3, variances[GRIPPER_STATE_OMEGA4]);
     state_clear(&filter->states[GRIPPER_STATE_K], -43);
     health |= state_add(&filter->states[GRIPPER_STATE_K], states[GRIPPER_STATE_K]);
@@ -688,23 +813,23 @@ uint32_t gripper_float_reset(gripper_float_filter *filter, const kin_float *stat
 uint32_t gripper_float_predict(gripper_float_filter *filter, const kin_float *inputs) {
     uint32_t health = 0;
     if (num_is_missing(inputs[GRIPPER_INPUT_DT]) ||
-        num_less(inputs[GRIPPER_INPUT_DT], NUM_ZERO) ||
-        num_less((kin_num)0.01, inputs[GRIPPER_INPUT_DT])) {
+        ekf_outside(inputs[GRIPPER_INPUT_DT], NUM_ZERO,
+                    (kin_num)0.01)) {
         health |= KIN_OUT_OF_RANGE;
     }
     if (num_is_missing(inputs[GRIPPER_INPUT_TAU2_NM]) ||
-        num_less(inputs[GRIPPER_INPUT_TAU2_NM], (kin_num)-1.0) ||
-        num_less(NUM_ONE, inputs[GRIPPER_INPUT_TAU2_NM])) {
+        ekf_outside(inputs[GRIPPER_INPUT_TAU2_NM], (kin_num)-1.0,
+                    NUM_ONE)) {
         health |= KIN_OUT_OF_RANGE;
     }
     if (num_is_missing(inputs[GRIPPER_INPUT_TAU4_NM]) ||
-        num_less(inputs[GRIPPER_INPUT_TAU4_NM], (kin_num)-1.0) ||
-        num_less(NUM_ONE, inputs[GRIPPER_INPUT_TAU4_NM])) {
+        ekf_outside(inputs[GRIPPER_INPUT_TAU4_NM], (kin_num)-1.0,
+                    NUM_ONE)) {
         health |= KIN_OUT_OF_RANGE;
     }
     if (num_is_missing(inputs[GRIPPER_INPUT_TORQUE_VARIANCE]) ||
-        num_less(inputs[GRIPPER_INPUT_TORQUE_VARIANCE], NUM_ZERO) ||
-        num_less((kin_num)1000000.0, inputs[GRIPPER_INPUT_TORQUE_VARIANCE])) {
+        ekf_outside(inputs[GRIPPER_INPUT_TORQUE_VARIANCE], NUM_ZERO,
+                    (kin_num)1000000.0)) {
         health |= KIN_OUT_OF_RANGE;
     }
     health |= advance(filter, inputs);
@@ -713,55 +838,77 @@ uint32_t gripper_float_predict(gripper_float_filter *filter, const kin_float *in
 
 uint32_t gripper_float_update(gripper_float_filter *filter, const kin_float *inputs, const kin_float *signals) {
     uint32_t health = 0;
-    if (num_is_missing(inputs[GRIPPER_INPUT_DT]) ||
-        num_less(inputs[GRIPPER_INPUT_DT], NUM_ZERO) ||
-        num_less((kin_num)0.01, inputs[GRIPPER_INPUT_DT])) {
+    if (!num_is_missing(inputs[GRIPPER_INPUT_DT]) &&
+        ekf_outside(inputs[GRIPPER_INPUT_DT], NUM_ZERO,
+                    (kin_num)0.01)) {
         health |= KIN_OUT_OF_RANGE;
     }
-    if (num_is_missing(inputs[GRIPPER_INPUT_TAU2_NM]) ||
-        num_less(inputs[GRIPPER_INPUT_TAU2_NM], (kin_num)-1.0) ||
-        num_less(NUM_ONE, inputs[GRIPPER_INPUT_TAU2_NM])) {
+    if (!num_is_missing(inputs[GRIPPER_INPUT_TAU2_NM]) &&
+        ekf_outside(inputs[GRIPPER_INPUT_TAU2_NM], (kin_num)-1.0,
+                    NUM_ONE)) {
         health |= KIN_OUT_OF_RANGE;
     }
-    if (num_is_missing(inputs[GRIPPER_INPUT_TAU4_NM]) ||
-        num_less(inputs[GRIPPER_INPUT_TAU4_NM], (kin_num)-1.0) ||
-        num_less(NUM_ONE, inputs[GRIPPER_INPUT_TAU4_NM])) {
+    if (!num_is_missing(inputs[GRIPPER_INPUT_TAU4_NM]) &&
+        ekf_outside(inputs[GRIPPER_INPUT_TAU4_NM], (kin_num)-1.0,
+                    NUM_ONE)) {
         health |= KIN_OUT_OF_RANGE;
     }
-    if (num_is_missing(inputs[GRIPPER_INPUT_TORQUE_VARIANCE]) ||
-        num_less(inputs[GRIPPER_INPUT_TORQUE_VARIANCE], NUM_ZERO) ||
-        num_less((kin_num)1000000.0, inputs[GRIPPER_INPUT_TORQUE_VARIANCE])) {
+    if (!num_is_missing(inputs[GRIPPER_INPUT_TORQUE_VARIANCE]) &&
+        ekf_outside(inputs[GRIPPER_INPUT_TORQUE_VARIANCE], NUM_ZERO,
+                    (kin_num)1000000.0)) {
         health |= KIN_OUT_OF_RANGE;
     }
-    health |= correct(filter, inputs, signals);
+    int leap = -1;
+    do {
+        health |= correct(filter, inputs, signals, &leap);
+    } while (leap >= 0);
     return review(filter, health);
 }
 
 uint32_t gripper_float_step(gripper_float_filter *filter, const kin_float *inputs, const kin_float *signals) {
     uint32_t health = 0;
     if (num_is_missing(inputs[GRIPPER_INPUT_DT]) ||
-        num_less(inputs[GRIPPER_INPUT_DT], NUM_ZERO) ||
-        num_less((kin_num)0.01, inputs[GRIPPER_INPUT_DT])) {
+        ekf_outside(inputs[GRIPPER_INPUT_DT], NUM_ZERO,
+                    (kin_num)0.01)) {
         health |= KIN_OUT_OF_RANGE;
     }
     if (num_is_missing(inputs[GRIPPER_INPUT_TAU2_NM]) ||
-        num_less(inputs[GRIPPER_INPUT_TAU2_NM], (kin_num)-1.0) ||
-        num_less(NUM_ONE, inputs[GRIPPER_INPUT_TAU2_NM])) {
+        ekf_outside(inputs[GRIPPER_INPUT_TAU2_NM], (kin_num)-1.0,
+                    NUM_ONE)) {
         health |= KIN_OUT_OF_RANGE;
     }
     if (num_is_missing(inputs[GRIPPER_INPUT_TAU4_NM]) ||
-        num_less(inputs[GRIPPER_INPUT_TAU4_NM], (kin_num)-1.0) ||
-        num_less(NUM_ONE, inputs[GRIPPER_INPUT_TAU4_NM])) {
+        ekf_outside(inputs[GRIPPER_INPUT_TAU4_NM], (kin_num)-1.0,
+                    NUM_ONE)) {
         health |= KIN_OUT_OF_RANGE;
     }
     if (num_is_missing(inputs[GRIPPER_INPUT_TORQUE_VARIANCE]) ||
-        num_less(inputs[GRIPPER_INPUT_TORQUE_VARIANCE], NUM_ZERO) ||
-        num_less((kin_num)1000000.0, inputs[GRIPPER_INPUT_TORQUE_VARIANCE])) {
+        ekf_outside(inputs[GRIPPER_INPUT_TORQUE_VARIANCE], NUM_ZERO,
+                    (kin_num)1000000.0)) {
         health |= KIN_OUT_OF_RANGE;
     }
     health |= advance(filter, inputs);
-    health |= correct(filter, inputs, signals);
+    int leap = -1;
+    do {
+        health |= correct(filter, inputs, signals, &leap);
+    } while (leap >= 0);
     return review(filter, health);
+}
+
+uint32_t gripper_float_set(gripper_float_filter *filter, int state, kin_float value, kin_float variance) {
+    if (state < 0 || state >= 6 || num_is_positive(num_neg(variance))) {
+        return KIN_REJECTED;
+    }
+    return review(filter, assign(filter, state, value, variance));
+}
+
+uint32_t gripper_float_free(gripper_float_filter *filter, int state, kin_float variance) {
+    kin_num scratch[6];
+    if (state < 0 || state >= 6 || num_is_missing(variance) || num_less(variance, NUM_ZERO)) {
+        return KIN_REJECTED;
+    }
+    ekf_free(filter->factors, &PLACES[state], variance, scratch);
+    return review(filter, 0);
 }
 
 void gripper_float_states(const gripper_float_filter *filter, kin_float *states) {
@@ -788,370 +935,393 @@ void gripper_float_covariance(const gripper_float_filter *filter, kin_float *mat
 
 void gripper_float_linearise(const gripper_float_filter *filter, const kin_float *inputs, kin_float *rows) {
     (void)inputs;
-    const kin_num theta2 = state_value(&filter->states[GRIPPER_STATE_THETA2]);
-    const kin_num theta4 = state_value(&filter->states[GRIPPER_STATE_THETA4]);
-    const kin_num omega2 = state_value(&filter->states[GRIPPER_STATE_OMEGA2]);
+    const kin_num t_0 = num_mul(inputs[GRIPPER_INPUT_DT], inputs[GRIPPER_INPUT_DT]);
+    const kin_num t_1 = num_madd(inputs[GRIPPER_INPUT_DT], filter->constants[20], filter->constants[0]);
+    const kin_num own = num_madd(t_0, filter->constants[21], t_1);
+    const kin_num t_3 = num_mul(inputs[GRIPPER_INPUT_DT], num_recip(own));
     const kin_num omega4 = state_value(&filter->states[GRIPPER_STATE_OMEGA4]);
-    const kin_num k = state_value(&filter->states[GRIPPER_STATE_K]);
+    const kin_num t_5 = num_mul(omega4, inputs[GRIPPER_INPUT_DT]);
+    const kin_num theta4 = state_value(&filter->states[GRIPPER_STATE_THETA4]);
+    const kin_num middle = num_madd((kin_num)0.5, t_5, theta4);
+    const kin_num omega2 = state_value(&filter->states[GRIPPER_STATE_OMEGA2]);
+    const kin_num t_9 = num_mul(omega2, inputs[GRIPPER_INPUT_DT]);
+    const kin_num theta2 = state_value(&filter->states[GRIPPER_STATE_THETA2]);
+    const kin_num middle_11 = num_madd((kin_num)0.5, t_9, theta2);
+    const kin_num t_12 = num_mul((kin_num)0.25, middle_11);
+    const kin_num t_13 = num_madd((kin_num)0.25, middle, t_12);
+    const kin_num t_14 = num_sin(t_13);
+    const kin_num t_15 = num_mul(t_14, t_14);
+    const kin_num swing_versine = num_mul((kin_num)2.0, t_15);
+    const kin_num t_17 = num_madd((kin_num)-0.25, middle, t_12);
+    const kin_num t_18 = num_sin(t_17);
+    const kin_num t_19 = num_mul(t_18, t_18);
+    const kin_num t_20 = num_mul((kin_num)0.5, middle_11);
+    const kin_num t_21 = num_madd((kin_num)-0.5, middle, t_20);
+    const kin_num opening_sine = num_sin(t_21);
+    const kin_num t_23 = num_mul(filter->constants[9], opening_sine);
+    const kin_num shortening = num_madd(t_19, filter->constants[23], t_23);
+    const kin_num t_25 = num_sub(filter->constants[6], shortening);
+    const kin_num span = num_mul(filter->constants[7], t_25);
+    const kin_num width = num_add(filter->constants[5], shortening);
+    const kin_num t_28 = num_add(filter->constants[5], width);
+    const kin_num growth = num_madd((kin_num)2.0, num_mul(swing_versine, span), num_mul(shortening, t_28));
+    const kin_num t_30 = num_add(filter->constants[10], growth);
+    const kin_num square = num_max(t_30, (kin_num)1e-16);
+    const kin_num per_length = num_rsqrt(square);
+    const kin_num half = num_mul((kin_num)0.5, per_length);
+    const kin_num t_34 = num_madd(num_neg(t_15), filter->constants[22], width);
+    const kin_num t_35 = num_madd(filter->constants[6], opening_sine, filter->constants[9]);
+    const kin_num slope = num_madd(num_neg(t_19), filter->constants[24], t_35);
+    const kin_num by_opening = num_mul(t_34, slope);
+    const kin_num t_38 = num_madd((kin_num)0.5, middle, t_20);
+    const kin_num swing_sine = num_sin(t_38);
+    const kin_num by_swing = num_mul(swing_sine, span);
+    const kin_num t_41 = num_mul(filter->constants[4], num_add(by_opening, by_swing));
+    const kin_num t_42 = num_limit(num_mul(half, t_41));
+    const kin_num t_43 = num_max(t_42, (kin_num)-1.0);
+    const kin_num t_44 = num_neg(t_43);
+    const kin_num t_45 = num_max(t_44, (kin_num)-1.0);
+    const kin_num t_46 = num_mul(filter->constants[3], t_45);
     const kin_num r = state_value(&filter->states[GRIPPER_STATE_R]);
-    const kin_num t_6 = num_mul(inputs[GRIPPER_INPUT_DT], inputs[GRIPPER_INPUT_DT]);
-    const kin_num t_7 = num_mul(inputs[GRIPPER_INPUT_DT], filter->constants[1]);
-    const kin_num t_8 = num_madd((kin_num)0.5, t_7, filter->constants[0]);
-    const kin_num own = num_madd((kin_num)0.25, num_mul(filter->constants[2], t_6), t_8);
-    const kin_num t_10 = num_mul(inputs[GRIPPER_INPUT_DT], num_recip(own));
-    const kin_num t_11 = num_mul(omega4, inputs[GRIPPER_INPUT_DT]);
-    const kin_num middle = num_madd((kin_num)0.5, t_11, theta4);
-    const kin_num t_13 = num_mul(omega2, inputs[GRIPPER_INPUT_DT]);
-    const kin_num middle_14 = num_madd((kin_num)0.5, t_13, theta2);
-    const kin_num t_15 = num_mul((kin_num)0.5, middle_14);
-    const kin_num t_16 = num_madd((kin_num)-0.5, middle, t_15);
-    const kin_num t_17 = num_sin(t_16);
-    const kin_num t_18 = num_mul((kin_num)0.5, middle);
-    const kin_num t_19 = num_add(t_15, t_18);
-    const kin_num t_20 = num_mul(filter->constants[6], num_cos(t_19));
-    const kin_num t_21 = num_sin(t_15);
-    const kin_num vers2 = num_mul((kin_num)2.0, num_mul(t_21, t_21));
-    const kin_num t_23 = num_sin(t_18);
-    const kin_num vers4 = num_mul((kin_num)2.0, num_mul(t_23, t_23));
-    const kin_num t_25 = num_mul(num_add(vers2, vers4), filter->constants[5]);
-    const kin_num t_26 = num_madd((kin_num)2.0, num_mul(t_17, t_20), num_mul((kin_num)0.5, t_25));
-    const kin_num wider = num_mul(filter->constants[3], t_26);
-    const kin_num across = num_add(filter->constants[4], wider);
-    const kin_num sin2 = num_sin(middle_14);
-    const kin_num sin4 = num_sin(middle);
-    const kin_num t_31 = num_mul(filter->constants[5], num_add(sin2, sin4));
-    const kin_num t_32 = num_mul(filter->constants[6], num_sub(vers2, vers4));
-    const kin_num along = num_mul(filter->constants[3], num_madd((kin_num)-0.5, t_31, t_32));
-    const kin_num t_34 = num_mul(along, along);
-    const kin_num t_35 = num_madd(across, across, t_34);
-    const kin_num length = num_sqrt(num_max(t_35, (kin_num)1e-16));
-    const kin_num t_37 = num_recip(length);
-    const kin_num t_38 = num_sub(NUM_ONE, vers2);
-    const kin_num t_39 = num_neg(num_mul(filter->constants[6], sin2));
-    const kin_num t_40 = num_madd((kin_num)0.5, num_mul(filter->constants[5], t_38), t_39);
-    const kin_num t_41 = num_madd((kin_num)0.5, num_mul(filter->constants[5], sin2), num_mul(filter->constants[6], t_38));
-    const kin_num t_42 = num_madd(num_neg(along), t_40, num_mul(across, t_41));
-    const kin_num t_43 = num_limit(num_mul(t_37, t_42));
-    const kin_num t_44 = num_neg(num_max(t_43, (kin_num)-1.0));
-    const kin_num t_45 = num_mul(filter->constants[3], num_max(t_44, (kin_num)-1.0));
-    const kin_num t_46 = num_sub(NUM_ONE, vers4);
-    const kin_num t_47 = num_madd((kin_num)0.5, num_mul(filter->constants[5], t_46), num_mul(filter->constants[6], sin4));
-    const kin_num t_48 = num_neg(num_mul(filter->constants[6], t_46));
-    const kin_num t_49 = num_madd((kin_num)0.5, num_mul(filter->constants[5], sin4), t_48);
-    const kin_num t_50 = num_madd(num_neg(along), t_47, num_mul(across, t_49));
-    const kin_num t_51 = num_limit(num_mul(t_37, t_50));
-    const kin_num t_52 = num_sub(NUM_ONE, num_max(t_51, (kin_num)-1.0));
-    const kin_num t_53 = num_add(NUM_ONE, t_51);
-    const kin_num t_54 = num_cos(middle_14);
-    const kin_num t_55 = num_mul(filter->constants[5], t_54);
-    const kin_num t_56 = num_cos(t_15);
-    const kin_num t_57 = num_mul((kin_num)2.0, t_21);
-    const kin_num t_58 = num_mul(num_mul((kin_num)0.5, t_56), t_57);
-    const kin_num t_59 = num_mul((kin_num)2.0, t_58);
-    const kin_num t_60 = num_mul(filter->constants[6], t_59);
-    const kin_num t_61 = num_mul(filter->constants[3], num_madd((kin_num)-0.5, t_55, t_60));
-    const kin_num t_62 = num_cos(t_16);
-    const kin_num t_63 = num_sin(t_19);
-    const kin_num t_64 = num_mul(filter->constants[6], num_mul((kin_num)0.5, t_63));
-    const kin_num t_65 = num_neg(num_mul(t_17, t_64));
-    const kin_num t_66 = num_madd(t_20, num_mul((kin_num)0.5, t_62), t_65);
-    const kin_num t_67 = num_mul((kin_num)0.5, num_mul(filter->constants[5], t_59));
-    const kin_num t_68 = num_mul(filter->constants[3], num_madd((kin_num)2.0, t_66, t_67));
-    const kin_num t_69 = num_madd(num_neg(t_47), t_61, num_mul(t_49, t_68));
-    const kin_num t_70 = num_add((kin_num)-1e-16, t_35);
-    const kin_num t_71 = num_mul((kin_num)2.0, across);
-    const kin_num t_72 = num_mul((kin_num)2.0, along);
-    const kin_num t_73 = num_mul(t_61, t_72);
-    const kin_num t_74 = num_select(t_70, num_madd(t_68, t_71, t_73), NUM_ZERO);
-    const kin_num t_75 = num_mul((kin_num)0.5, t_37);
-    const kin_num t_76 = num_limit(num_mul(t_74, t_75));
-    const kin_num t_77 = num_limit(num_mul(t_37, t_37));
-    const kin_num t_78 = num_mul(t_76, t_77);
-    const kin_num t_79 = num_limit(num_madd(t_37, t_69, num_neg(num_mul(t_50, t_78))));
-    const kin_num t_80 = num_neg(num_select(t_53, t_79, NUM_ZERO));
-    const kin_num t_81 = num_mul(filter->constants[3], num_select(t_52, t_80, NUM_ZERO));
-    const kin_num t_82 = num_add(NUM_ONE, t_44);
-    const kin_num t_83 = num_add(NUM_ONE, t_43);
-    const kin_num t_84 = num_madd((kin_num)0.5, t_55, num_neg(t_60));
-    const kin_num t_85 = num_madd(across, t_84, num_mul(t_41, t_68));
-    const kin_num t_86 = num_madd(num_neg(filter->constants[6]), t_54, num_neg(t_67));
-    const kin_num t_87 = num_madd(along, t_86, num_mul(t_40, t_61));
-    const kin_num t_88 = num_limit(num_madd(t_37, num_sub(t_85, t_87), num_neg(num_mul(t_42, t_78))));
-    const kin_num t_89 = num_neg(num_select(t_83, t_88, NUM_ZERO));
-    const kin_num t_90 = num_mul(filter->constants[3], num_select(t_82, t_89, NUM_ZERO));
-    const kin_num t_91 = num_madd(num_neg(omega4), t_81, num_neg(num_mul(omega2, t_90)));
-    const kin_num t_92 = num_recip(num_add(filter->constants[4], length));
-    const kin_num t_93 = num_add(filter->constants[4], across);
-    const kin_num t_94 = num_limit(num_madd(wider, t_68, num_mul(t_93, t_68)));
-    const kin_num t_95 = num_madd(wider, t_93, t_34);
-    const kin_num t_96 = num_limit(num_mul(t_92, t_92));
-    const kin_num t_97 = num_neg(num_mul(t_95, num_mul(t_76, t_96)));
-    const kin_num t_98 = num_limit(num_madd(t_92, num_add(t_73, t_94), t_97));
-    const kin_num t_99 = num_madd(r, t_91, num_mul(k, t_98));
-    const kin_num t_100 = num_neg(num_max(t_51, (kin_num)-1.0));
-    const kin_num t_101 = num_mul(filter->constants[3], num_max(t_100, (kin_num)-1.0));
-    const kin_num t_102 = num_madd(num_neg(omega4), t_101, num_neg(num_mul(omega2, t_45)));
-    const kin_num stretch = num_limit(num_mul(t_92, t_95));
-    const kin_num force = num_madd(r, t_102, num_mul(k, stretch));
-    const kin_num t_105 = num_madd(t_45, t_99, num_mul(force, t_90));
-    const kin_num t_106 = num_add(filter->constants[10], t_105);
-    const kin_num t_107 = num_madd(num_neg(omega4), filter->constants[1], inputs[GRIPPER_INPUT_TAU4_NM]);
-    const kin_num t_108 = num_madd(num_neg(filter->constants[2]), middle, t_107);
-    const kin_num push = num_madd(t_101, force, t_108);
-    const kin_num t_110 = num_madd(num_neg(omega2), filter->constants[1], inputs[GRIPPER_INPUT_TAU2_NM]);
-    const kin_num t_111 = num_madd(num_neg(filter->constants[2]), middle_14, t_110);
-    const kin_num push_112 = num_madd(t_45, force, t_111);
-    const kin_num t_113 = num_madd(num_neg(t_101), push, num_neg(num_mul(t_45, push_112)));
-    const kin_num t_114 = num_mul((kin_num)0.5, own);
-    const kin_num t_115 = num_madd(t_101, t_101, num_mul(t_45, t_45));
-    const kin_num t_116 = num_mul((kin_num)0.5, num_mul(r, inputs[GRIPPER_INPUT_DT]));
-    const kin_num shared = num_madd((kin_num)0.25, num_mul(k, t_6), t_116);
-    const kin_num t_118 = num_madd(t_115, shared, own);
-    const kin_num t_119 = num_recip(num_max(t_114, t_118));
-    const kin_num t_120 = num_mul(t_45, shared);
-    const kin_num t_121 = num_sub(t_114, t_118);
-    const kin_num t_122 = num_mul((kin_num)2.0, t_101);
-    const kin_num t_123 = num_mul((kin_num)2.0, t_45);
-    const kin_num t_124 = num_madd(t_81, t_122, num_mul(t_90, t_123));
-    const kin_num t_125 = num_select(t_121, NUM_ZERO, num_mul(shared, t_124));
-    const kin_num t_126 = num_mul(t_119, t_119);
-    const kin_num t_127 = num_mul(t_125, t_126);
-    const kin_num t_128 = num_madd(t_119, num_mul(shared, t_90), num_neg(num_mul(t_120, t_127)));
-    const kin_num t_129 = num_mul(t_119, t_120);
-    const kin_num t_130 = num_madd(push_112, t_90, num_mul(t_45, t_106));
-    const kin_num t_131 = num_madd(t_101, t_99, num_mul(force, t_81));
-    const kin_num t_132 = num_madd(push, t_81, num_mul(t_101, t_131));
-    const kin_num t_133 = num_sub(num_neg(t_130), t_132);
-    const kin_num t_134 = num_limit(num_madd(t_113, t_128, num_mul(t_129, t_133)));
-    const kin_num t_135 = num_mul(t_10, num_add(t_106, t_134));
-    const kin_num t_136 = num_madd(inputs[GRIPPER_INPUT_DT], num_mul((kin_num)0.5, t_135), NUM_ONE);
-    const kin_num t_137 = num_cos(middle);
-    const kin_num t_138 = num_mul(filter->constants[5], t_137);
-    const kin_num t_139 = num_cos(t_18);
-    const kin_num t_140 = num_mul((kin_num)2.0, t_23);
-    const kin_num t_141 = num_mul(num_mul((kin_num)0.5, t_139), t_140);
-    const kin_num t_142 = num_mul((kin_num)2.0, t_141);
-    const kin_num t_143 = num_mul(filter->constants[6], t_142);
-    const kin_num t_144 = num_madd(t_20, num_mul((kin_num)-0.5, t_62), t_65);
-    const kin_num t_145 = num_mul((kin_num)0.5, num_mul(filter->constants[5], t_142));
-    const kin_num t_146 = num_mul(filter->constants[3], num_madd((kin_num)2.0, t_144, t_145));
-    const kin_num t_147 = num_madd(across, num_madd((kin_num)0.5, t_138, t_143), num_mul(t_49, t_146));
-    const kin_num t_148 = num_madd(filter->constants[6], t_137, num_neg(t_145));
-    const kin_num t_149 = num_madd((kin_num)-0.5, t_138, num_neg(t_143));
-    const kin_num t_150 = num_mul(filter->constants[3], t_149);
-    const kin_num t_151 = num_madd(along, t_148, num_mul(t_47, t_150));
-    const kin_num t_152 = num_mul(t_72, t_150);
-    const kin_num t_153 = num_select(t_70, num_madd(t_71, t_146, t_152), NUM_ZERO);
-    const kin_num t_154 = num_limit(num_mul(t_75, t_153));
-    const kin_num t_155 = num_mul(t_77, t_154);
-    const kin_num t_156 = num_limit(num_madd(t_37, num_sub(t_147, t_151), num_neg(num_mul(t_50, t_155))));
-    const kin_num t_157 = num_neg(num_select(t_53, t_156, NUM_ZERO));
-    const kin_num t_158 = num_mul(filter->constants[3], num_select(t_52, t_157, NUM_ZERO));
-    const kin_num t_159 = num_madd(num_neg(t_40), t_150, num_mul(t_41, t_146));
-    const kin_num t_160 = num_limit(num_madd(t_37, t_159, num_neg(num_mul(t_42, t_155))));
-    const kin_num t_161 = num_neg(num_select(t_83, t_160, NUM_ZERO));
-    const kin_num t_162 = num_mul(filter->constants[3], num_select(t_82, t_161, NUM_ZERO));
-    const kin_num t_163 = num_madd(num_neg(omega4), t_158, num_neg(num_mul(omega2, t_162)));
-    const kin_num t_164 = num_limit(num_madd(wider, t_146, num_mul(t_93, t_146)));
-    const kin_num t_165 = num_neg(num_mul(t_95, num_mul(t_96, t_154)));
-    const kin_num t_166 = num_limit(num_madd(t_92, num_add(t_152, t_164), t_165));
-    const kin_num t_167 = num_madd(r, t_163, num_mul(k, t_166));
-    const kin_num t_168 = num_madd(t_45, t_167, num_mul(force, t_162));
-    const kin_num t_169 = num_madd(t_122, t_158, num_mul(t_123, t_162));
-    const kin_num t_170 = num_select(t_121, NUM_ZERO, num_mul(shared, t_169));
-    const kin_num t_171 = num_mul(t_126, t_170);
-    const kin_num t_172 = num_madd(t_119, num_mul(shared, t_162), num_neg(num_mul(t_120, t_171)));
-    const kin_num t_173 = num_madd(push_112, t_162, num_mul(t_45, t_168));
-    const kin_num t_174 = num_madd(t_101, t_167, num_mul(force, t_158));
-    const kin_num t_175 = num_add(filter->constants[10], t_174);
-    const kin_num t_176 = num_madd(push, t_158, num_mul(t_101, t_175));
-    const kin_num t_177 = num_sub(num_neg(t_173), t_176);
-    const kin_num t_178 = num_limit(num_madd(t_113, t_172, num_mul(t_129, t_177)));
-    const kin_num t_179 = num_mul(t_10, num_add(t_168, t_178));
-    const kin_num t_180 = num_mul(inputs[GRIPPER_INPUT_DT], num_mul((kin_num)0.5, t_179));
-    const kin_num t_181 = num_mul((kin_num)0.5, inputs[GRIPPER_INPUT_DT]);
-    const kin_num t_182 = num_mul(t_54, t_181);
-    const kin_num t_183 = num_mul(filter->constants[5], t_182);
-    const kin_num t_184 = num_mul((kin_num)0.25, inputs[GRIPPER_INPUT_DT]);
-    const kin_num t_185 = num_mul((kin_num)2.0, num_mul(t_57, num_mul(t_56, t_184)));
-    const kin_num t_186 = num_mul(filter->constants[6], t_185);
-    const kin_num t_187 = num_mul(filter->constants[3], num_madd((kin_num)-0.5, t_183, t_186));
-    const kin_num t_188 = num_mul(filter->constants[6], num_mul(t_63, t_184));
-    const kin_num t_189 = num_neg(num_mul(t_17, t_188));
-    const kin_num t_190 = num_madd(t_20, num_mul(t_62, t_184), t_189);
-    const kin_num t_191 = num_mul((kin_num)0.5, num_mul(filter->constants[5], t_185));
-    const kin_num t_192 = num_mul(filter->constants[3], num_madd((kin_num)2.0, t_190, t_191));
-    const kin_num t_193 = num_madd(num_neg(t_47), t_187, num_mul(t_49, t_192));
-    const kin_num t_194 = num_mul(t_72, t_187);
-    const kin_num t_195 = num_select(t_70, num_limit(num_madd(t_71, t_192, t_194)), NUM_ZERO);
-    const kin_num t_196 = num_limit(num_mul(t_75, t_195));
-    const kin_num t_197 = num_mul(t_77, t_196);
-    const kin_num t_198 = num_limit(num_madd(t_37, t_193, num_neg(num_mul(t_50, t_197))));
-    const kin_num t_199 = num_neg(num_select(t_53, t_198, NUM_ZERO));
-    const kin_num t_200 = num_mul(filter->constants[3], num_select(t_52, t_199, NUM_ZERO));
-    const kin_num t_201 = num_madd((kin_num)0.5, t_183, num_neg(t_186));
-    const kin_num t_202 = num_madd(across, t_201, num_mul(t_41, t_192));
-    const kin_num t_203 = num_madd(num_neg(filter->constants[6]), t_182, num_neg(t_191));
-    const kin_num t_204 = num_madd(along, t_203, num_mul(t_40, t_187));
-    const kin_num t_205 = num_limit(num_madd(t_37, num_sub(t_202, t_204), num_neg(num_mul(t_42, t_197))));
-    const kin_num t_206 = num_neg(num_select(t_83, t_205, NUM_ZERO));
-    const kin_num t_207 = num_mul(filter->constants[3], num_select(t_82, t_206, NUM_ZERO));
-    const kin_num t_208 = num_madd(num_neg(omega4), t_200, num_neg(num_madd(omega2, t_207, t_45)));
-    const kin_num t_209 = num_limit(num_madd(wider, t_192, num_mul(t_93, t_192)));
-    const kin_num t_210 = num_neg(num_mul(t_95, num_mul(t_96, t_196)));
-    const kin_num t_211 = num_limit(num_madd(t_92, num_add(t_194, t_209), t_210));
-    const kin_num t_212 = num_madd(r, t_208, num_mul(k, t_211));
-    const kin_num t_213 = num_madd(t_45, t_212, num_mul(force, t_207));
-    const kin_num t_214 = num_madd(num_neg(filter->constants[2]), t_181, filter->constants[11]);
-    const kin_num t_215 = num_add(t_213, t_214);
-    const kin_num t_216 = num_madd(t_122, t_200, num_mul(t_123, t_207));
-    const kin_num t_217 = num_select(t_121, NUM_ZERO, num_mul(shared, t_216));
-    const kin_num t_218 = num_mul(t_126, t_217);
-    const kin_num t_219 = num_madd(t_119, num_mul(shared, t_207), num_neg(num_mul(t_120, t_218)));
-    const kin_num t_220 = num_madd(push_112, t_207, num_mul(t_45, t_215));
-    const kin_num t_221 = num_madd(t_101, t_212, num_mul(force, t_200));
-    const kin_num t_222 = num_madd(push, t_200, num_mul(t_101, t_221));
-    const kin_num t_223 = num_sub(num_neg(t_220), t_222);
-    const kin_num t_224 = num_limit(num_madd(t_113, t_219, num_mul(t_129, t_223)));
-    const kin_num t_225 = num_mul(t_10, num_add(t_215, t_224));
-    const kin_num t_226 = num_mul(inputs[GRIPPER_INPUT_DT], num_madd((kin_num)0.5, t_225, NUM_ONE));
-    const kin_num t_227 = num_mul(t_137, t_181);
-    const kin_num t_228 = num_mul(filter->constants[5], t_227);
-    const kin_num t_229 = num_mul((kin_num)2.0, num_mul(t_140, num_mul(t_139, t_184)));
-    const kin_num t_230 = num_mul(filter->constants[6], t_229);
-    const kin_num t_231 = num_madd((kin_num)-0.5, t_228, num_neg(t_230));
-    const kin_num t_232 = num_mul(filter->constants[3], t_231);
-    const kin_num t_233 = num_mul((kin_num)-0.25, inputs[GRIPPER_INPUT_DT]);
-    const kin_num t_234 = num_madd(t_20, num_mul(t_62, t_233), t_189);
-    const kin_num t_235 = num_mul((kin_num)0.5, num_mul(filter->constants[5], t_229));
-    const kin_num t_236 = num_mul(filter->constants[3], num_madd((kin_num)2.0, t_234, t_235));
-    const kin_num t_237 = num_madd(num_neg(t_40), t_232, num_mul(t_41, t_236));
-    const kin_num t_238 = num_mul(t_72, t_232);
-    const kin_num t_239 = num_select(t_70, num_limit(num_madd(t_71, t_236, t_238)), NUM_ZERO);
-    const kin_num t_240 = num_limit(num_mul(t_75, t_239));
-    const kin_num t_241 = num_mul(t_77, t_240);
-    const kin_num t_242 = num_limit(num_madd(t_37, t_237, num_neg(num_mul(t_42, t_241))));
-    const kin_num t_243 = num_neg(num_select(t_83, t_242, NUM_ZERO));
-    const kin_num t_244 = num_mul(filter->constants[3], num_select(t_82, t_243, NUM_ZERO));
-    const kin_num t_245 = num_madd(across, num_madd((kin_num)0.5, t_228, t_230), num_mul(t_49, t_236));
-    const kin_num t_246 = num_madd(filter->constants[6], t_227, num_neg(t_235));
-    const kin_num t_247 = num_madd(along, t_246, num_mul(t_47, t_232));
-    const kin_num t_248 = num_limit(num_madd(t_37, num_sub(t_245, t_247), num_neg(num_mul(t_50, t_241))));
-    const kin_num t_249 = num_neg(num_select(t_53, t_248, NUM_ZERO));
-    const kin_num t_250 = num_mul(filter->constants[3], num_select(t_52, t_249, NUM_ZERO));
-    const kin_num t_251 = num_madd(num_neg(omega2), t_244, num_neg(num_madd(omega4, t_250, t_101)));
-    const kin_num t_252 = num_limit(num_madd(wider, t_236, num_mul(t_93, t_236)));
-    const kin_num t_253 = num_neg(num_mul(t_95, num_mul(t_96, t_240)));
-    const kin_num t_254 = num_limit(num_madd(t_92, num_add(t_238, t_252), t_253));
-    const kin_num t_255 = num_madd(r, t_251, num_mul(k, t_254));
-    const kin_num t_256 = num_madd(t_45, t_255, num_mul(force, t_244));
-    const kin_num t_257 = num_madd(t_122, t_250, num_mul(t_123, t_244));
-    const kin_num t_258 = num_select(t_121, NUM_ZERO, num_mul(shared, t_257));
-    const kin_num t_259 = num_mul(t_126, t_258);
-    const kin_num t_260 = num_madd(t_119, num_mul(shared, t_244), num_neg(num_mul(t_120, t_259)));
-    const kin_num t_261 = num_madd(push_112, t_244, num_mul(t_45, t_256));
-    const kin_num t_262 = num_madd(t_101, t_255, num_mul(force, t_250));
-    const kin_num t_263 = num_add(t_214, t_262);
-    const kin_num t_264 = num_madd(push, t_250, num_mul(t_101, t_263));
-    const kin_num t_265 = num_sub(num_neg(t_261), t_264);
-    const kin_num t_266 = num_limit(num_madd(t_113, t_260, num_mul(t_129, t_265)));
-    const kin_num t_267 = num_mul(t_10, num_add(t_256, t_266));
+    const kin_num t_48 = num_sub(by_swing, by_opening);
+    const kin_num t_49 = num_mul(per_length, filter->constants[25]);
+    const kin_num t_50 = num_limit(num_mul(t_48, t_49));
+    const kin_num t_51 = num_max(t_50, (kin_num)-1.0);
+    const kin_num t_52 = num_add((kin_num)-1.0, t_51);
+    const kin_num t_53 = num_sub((kin_num)-1.0, t_50);
+    const kin_num t_54 = num_sub((kin_num)1e-16, t_30);
+    const kin_num t_55 = num_cos(t_17);
+    const kin_num t_56 = num_mul((kin_num)2.0, t_18);
+    const kin_num t_57 = num_mul(num_mul((kin_num)0.25, t_55), t_56);
+    const kin_num t_58 = num_cos(t_21);
+    const kin_num t_59 = num_mul(filter->constants[8], t_58);
+    const kin_num t_60 = num_madd(t_57, filter->constants[23], t_59);
+    const kin_num t_61 = num_mul(filter->constants[7], t_60);
+    const kin_num t_62 = num_cos(t_13);
+    const kin_num t_63 = num_mul((kin_num)2.0, t_14);
+    const kin_num t_64 = num_mul(num_mul((kin_num)0.25, t_62), t_63);
+    const kin_num t_65 = num_mul(num_mul((kin_num)2.0, t_64), span);
+    const kin_num t_66 = num_madd(num_neg(swing_versine), t_61, t_65);
+    const kin_num t_67 = num_limit(num_madd(shortening, t_60, num_mul(t_28, t_60)));
+    const kin_num t_68 = num_madd((kin_num)2.0, t_66, t_67);
+    const kin_num t_69 = num_select(t_54, NUM_ZERO, t_68);
+    const kin_num t_70 = num_limit(num_mul(per_length, per_length));
+    const kin_num t_71 = num_mul(num_limit(num_mul(half, t_69)), t_70);
+    const kin_num t_72 = num_cos(t_38);
+    const kin_num t_73 = num_mul(num_mul((kin_num)0.5, t_72), span);
+    const kin_num t_74 = num_madd(num_neg(swing_sine), t_61, t_73);
+    const kin_num t_75 = num_madd(num_neg(t_57), filter->constants[24], num_mul(t_58, filter->constants[26]));
+    const kin_num t_76 = num_sub(t_60, num_mul(t_64, filter->constants[22]));
+    const kin_num t_77 = num_limit(num_madd(t_34, t_75, num_mul(slope, t_76)));
+    const kin_num t_78 = num_limit(num_mul(t_49, num_sub(t_74, t_77)));
+    const kin_num t_79 = num_madd(num_neg(t_48), num_mul(filter->constants[25], t_71), t_78);
+    const kin_num t_80 = num_neg(num_select(t_53, NUM_ZERO, t_79));
+    const kin_num t_81 = num_mul(filter->constants[3], num_select(t_52, NUM_ZERO, t_80));
+    const kin_num t_82 = num_add((kin_num)-1.0, t_43);
+    const kin_num t_83 = num_sub((kin_num)-1.0, t_42);
+    const kin_num t_84 = num_mul(filter->constants[4], num_add(t_77, t_74));
+    const kin_num t_85 = num_mul(t_41, num_mul((kin_num)0.5, t_71));
+    const kin_num t_86 = num_limit(num_madd(half, t_84, num_neg(t_85)));
+    const kin_num t_87 = num_neg(num_select(t_83, NUM_ZERO, t_86));
+    const kin_num t_88 = num_mul(filter->constants[3], num_select(t_82, NUM_ZERO, t_87));
+    const kin_num t_89 = num_madd(num_neg(omega4), t_81, num_neg(num_mul(omega2, t_88)));
+    const kin_num k = state_value(&filter->states[GRIPPER_STATE_K]);
+    const kin_num t_91 = num_madd(num_neg(square), t_71, num_limit(num_mul(per_length, t_69)));
+    const kin_num t_92 = num_limit(num_madd(square, per_length, filter->constants[5]));
+    const kin_num t_93 = num_recip(t_92);
+    const kin_num t_94 = num_mul(t_93, t_93);
+    const kin_num t_95 = num_limit(num_madd(num_neg(growth), num_mul(t_91, t_94), num_mul(t_93, t_68)));
+    const kin_num t_96 = num_madd(r, t_89, num_mul(k, t_95));
+    const kin_num t_97 = num_neg(t_51);
+    const kin_num t_98 = num_max(t_97, (kin_num)-1.0);
+    const kin_num t_99 = num_mul(filter->constants[3], t_98);
+    const kin_num t_100 = num_madd(num_neg(omega4), t_99, num_neg(num_mul(omega2, t_46)));
+    const kin_num stretch = num_mul(growth, t_93);
+    const kin_num force = num_madd(r, t_100, num_mul(k, stretch));
+    const kin_num t_103 = num_madd(t_46, t_96, num_limit(num_mul(force, t_88)));
+    const kin_num t_104 = num_add(filter->constants[14], t_103);
+    const kin_num t_105 = num_mul((kin_num)0.5, own);
+    const kin_num t_106 = num_mul((kin_num)0.5, num_mul(r, inputs[GRIPPER_INPUT_DT]));
+    const kin_num shared = num_madd((kin_num)0.25, num_mul(k, t_0), t_106);
+    const kin_num t_108 = num_madd(t_99, t_99, num_mul(t_46, t_46));
+    const kin_num t_109 = num_madd(shared, t_108, own);
+    const kin_num t_110 = num_recip(num_max(t_105, t_109));
+    const kin_num t_111 = num_mul(shared, t_46);
+    const kin_num t_112 = num_sub(t_105, t_109);
+    const kin_num t_113 = num_mul(t_98, filter->constants[27]);
+    const kin_num t_114 = num_mul(t_45, filter->constants[27]);
+    const kin_num t_115 = num_madd(t_81, t_113, num_mul(t_88, t_114));
+    const kin_num t_116 = num_select(t_112, NUM_ZERO, num_mul(shared, t_115));
+    const kin_num t_117 = num_mul(t_110, t_110);
+    const kin_num t_118 = num_limit(num_mul(t_116, t_117));
+    const kin_num t_119 = num_madd(t_110, num_mul(shared, t_88), num_neg(num_mul(t_111, t_118)));
+    const kin_num t_120 = num_madd(num_neg(omega4), filter->constants[1], inputs[GRIPPER_INPUT_TAU4_NM]);
+    const kin_num t_121 = num_madd(num_neg(filter->constants[2]), middle, t_120);
+    const kin_num push = num_limit(num_madd(t_99, force, t_121));
+    const kin_num t_123 = num_madd(num_neg(omega2), filter->constants[1], inputs[GRIPPER_INPUT_TAU2_NM]);
+    const kin_num t_124 = num_madd(num_neg(filter->constants[2]), middle_11, t_123);
+    const kin_num push_125 = num_limit(num_madd(t_46, force, t_124));
+    const kin_num t_126 = num_madd(num_neg(t_99), push, num_neg(num_mul(t_46, push_125)));
+    const kin_num t_127 = num_mul(t_110, t_111);
+    const kin_num t_128 = num_madd(push_125, t_88, num_mul(t_46, t_104));
+    const kin_num t_129 = num_madd(t_99, t_96, num_limit(num_mul(force, t_81)));
+    const kin_num t_130 = num_limit(num_madd(push, t_81, num_mul(t_99, t_129)));
+    const kin_num t_131 = num_sub(num_neg(t_128), t_130);
+    const kin_num t_132 = num_madd(t_119, t_126, num_limit(num_mul(t_127, t_131)));
+    const kin_num t_133 = num_mul(t_3, num_add(t_104, t_132));
+    const kin_num t_134 = num_madd(inputs[GRIPPER_INPUT_DT], num_mul((kin_num)0.5, t_133), NUM_ONE);
+    const kin_num t_135 = num_mul(t_56, num_mul((kin_num)-0.25, t_55));
+    const kin_num t_136 = num_madd(t_135, filter->constants[23], num_neg(t_59));
+    const kin_num t_137 = num_mul(filter->constants[7], t_136);
+    const kin_num t_138 = num_madd(num_neg(swing_versine), t_137, t_65);
+    const kin_num t_139 = num_limit(num_madd(shortening, t_136, num_mul(t_28, t_136)));
+    const kin_num t_140 = num_madd((kin_num)2.0, t_138, t_139);
+    const kin_num t_141 = num_select(t_54, NUM_ZERO, t_140);
+    const kin_num t_142 = num_mul(t_70, num_limit(num_mul(half, t_141)));
+    const kin_num t_143 = num_madd(num_neg(swing_sine), t_137, t_73);
+    const kin_num t_144 = num_madd(num_neg(t_135), filter->constants[24], num_mul(t_58, filter->constants[28]));
+    const kin_num t_145 = num_sub(t_136, num_mul(t_64, filter->constants[22]));
+    const kin_num t_146 = num_limit(num_madd(t_34, t_144, num_mul(slope, t_145)));
+    const kin_num t_147 = num_limit(num_mul(t_49, num_sub(t_143, t_146)));
+    const kin_num t_148 = num_madd(num_neg(t_48), num_mul(filter->constants[25], t_142), t_147);
+    const kin_num t_149 = num_neg(num_select(t_53, NUM_ZERO, t_148));
+    const kin_num t_150 = num_mul(filter->constants[3], num_select(t_52, NUM_ZERO, t_149));
+    const kin_num t_151 = num_mul(filter->constants[4], num_add(t_146, t_143));
+    const kin_num t_152 = num_mul(t_41, num_mul((kin_num)0.5, t_142));
+    const kin_num t_153 = num_limit(num_madd(half, t_151, num_neg(t_152)));
+    const kin_num t_154 = num_neg(num_select(t_83, NUM_ZERO, t_153));
+    const kin_num t_155 = num_mul(filter->constants[3], num_select(t_82, NUM_ZERO, t_154));
+    const kin_num t_156 = num_madd(num_neg(omega4), t_150, num_neg(num_mul(omega2, t_155)));
+    const kin_num t_157 = num_madd(num_neg(square), t_142, num_limit(num_mul(per_length, t_141)));
+    const kin_num t_158 = num_limit(num_madd(num_neg(growth), num_mul(t_94, t_157), num_mul(t_93, t_140)));
+    const kin_num t_159 = num_madd(r, t_156, num_mul(k, t_158));
+    const kin_num t_160 = num_madd(t_46, t_159, num_limit(num_mul(force, t_155)));
+    const kin_num t_161 = num_madd(t_113, t_150, num_mul(t_114, t_155));
+    const kin_num t_162 = num_select(t_112, NUM_ZERO, num_mul(shared, t_161));
+    const kin_num t_163 = num_limit(num_mul(t_117, t_162));
+    const kin_num t_164 = num_madd(t_110, num_mul(shared, t_155), num_neg(num_mul(t_111, t_163)));
+    const kin_num t_165 = num_madd(push_125, t_155, num_mul(t_46, t_160));
+    const kin_num t_166 = num_madd(t_99, t_159, num_limit(num_mul(force, t_150)));
+    const kin_num t_167 = num_add(filter->constants[14], t_166);
+    const kin_num t_168 = num_limit(num_madd(push, t_150, num_mul(t_99, t_167)));
+    const kin_num t_169 = num_sub(num_neg(t_165), t_168);
+    const kin_num t_170 = num_madd(t_164, t_126, num_limit(num_mul(t_127, t_169)));
+    const kin_num t_171 = num_mul(t_3, num_add(t_160, t_170));
+    const kin_num t_172 = num_mul(inputs[GRIPPER_INPUT_DT], num_mul((kin_num)0.5, t_171));
+    const kin_num t_173 = num_mul((kin_num)0.125, inputs[GRIPPER_INPUT_DT]);
+    const kin_num t_174 = num_mul(t_56, num_mul(t_55, t_173));
+    const kin_num t_175 = num_mul((kin_num)0.25, inputs[GRIPPER_INPUT_DT]);
+    const kin_num t_176 = num_mul(t_58, t_175);
+    const kin_num t_177 = num_madd(t_174, filter->constants[23], num_mul(filter->constants[9], t_176));
+    const kin_num t_178 = num_mul(filter->constants[7], t_177);
+    const kin_num t_179 = num_mul(t_63, num_mul(t_62, t_173));
+    const kin_num t_180 = num_mul(num_mul((kin_num)2.0, t_179), span);
+    const kin_num t_181 = num_madd(num_neg(swing_versine), t_178, t_180);
+    const kin_num t_182 = num_limit(num_madd(shortening, t_177, num_mul(t_28, t_177)));
+    const kin_num t_183 = num_madd((kin_num)2.0, t_181, t_182);
+    const kin_num t_184 = num_select(t_54, NUM_ZERO, t_183);
+    const kin_num t_185 = num_mul(t_70, num_limit(num_mul(half, t_184)));
+    const kin_num t_186 = num_mul(num_mul(t_72, t_175), span);
+    const kin_num t_187 = num_madd(num_neg(swing_sine), t_178, t_186);
+    const kin_num t_188 = num_madd(num_neg(t_174), filter->constants[24], num_mul(filter->constants[6], t_176));
+    const kin_num t_189 = num_sub(t_177, num_mul(t_179, filter->constants[22]));
+    const kin_num t_190 = num_limit(num_madd(t_34, t_188, num_mul(slope, t_189)));
+    const kin_num t_191 = num_limit(num_mul(t_49, num_sub(t_187, t_190)));
+    const kin_num t_192 = num_madd(num_neg(t_48), num_mul(filter->constants[25], t_185), t_191);
+    const kin_num t_193 = num_neg(num_select(t_53, NUM_ZERO, t_192));
+    const kin_num t_194 = num_mul(filter->constants[3], num_select(t_52, NUM_ZERO, t_193));
+    const kin_num t_195 = num_mul(filter->constants[4], num_add(t_190, t_187));
+    const kin_num t_196 = num_mul(t_41, num_mul((kin_num)0.5, t_185));
+    const kin_num t_197 = num_limit(num_madd(half, t_195, num_neg(t_196)));
+    const kin_num t_198 = num_neg(num_select(t_83, NUM_ZERO, t_197));
+    const kin_num t_199 = num_mul(filter->constants[3], num_select(t_82, NUM_ZERO, t_198));
+    const kin_num t_200 = num_madd(num_neg(omega4), t_194, num_neg(num_madd(omega2, t_199, t_46)));
+    const kin_num t_201 = num_madd(num_neg(square), t_185, num_limit(num_mul(per_length, t_184)));
+    const kin_num t_202 = num_limit(num_madd(num_neg(growth), num_mul(t_94, t_201), num_mul(t_93, t_183)));
+    const kin_num t_203 = num_madd(r, t_200, num_mul(k, t_202));
+    const kin_num t_204 = num_madd(t_46, t_203, num_limit(num_mul(force, t_199)));
+    const kin_num t_205 = num_madd(num_neg(inputs[GRIPPER_INPUT_DT]), filter->constants[29], filter->constants[15]);
+    const kin_num t_206 = num_add(t_204, t_205);
+    const kin_num t_207 = num_madd(t_113, t_194, num_mul(t_114, t_199));
+    const kin_num t_208 = num_select(t_112, NUM_ZERO, num_mul(shared, t_207));
+    const kin_num t_209 = num_limit(num_mul(t_117, t_208));
+    const kin_num t_210 = num_madd(t_110, num_mul(shared, t_199), num_neg(num_mul(t_111, t_209)));
+    const kin_num t_211 = num_madd(push_125, t_199, num_mul(t_46, t_206));
+    const kin_num t_212 = num_madd(t_99, t_203, num_limit(num_mul(force, t_194)));
+    const kin_num t_213 = num_limit(num_madd(push, t_194, num_mul(t_99, t_212)));
+    const kin_num t_214 = num_sub(num_neg(t_211), t_213);
+    const kin_num t_215 = num_madd(t_210, t_126, num_limit(num_mul(t_127, t_214)));
+    const kin_num t_216 = num_mul(t_3, num_add(t_206, t_215));
+    const kin_num t_217 = num_mul(inputs[GRIPPER_INPUT_DT], num_madd((kin_num)0.5, t_216, NUM_ONE));
+    const kin_num t_218 = num_mul((kin_num)-0.125, inputs[GRIPPER_INPUT_DT]);
+    const kin_num t_219 = num_mul(t_56, num_mul(t_55, t_218));
+    const kin_num t_220 = num_mul((kin_num)-0.25, inputs[GRIPPER_INPUT_DT]);
+    const kin_num t_221 = num_mul(t_58, t_220);
+    const kin_num t_222 = num_madd(num_neg(t_219), filter->constants[24], num_mul(filter->constants[6], t_221));
+    const kin_num t_223 = num_madd(t_219, filter->constants[23], num_mul(filter->constants[9], t_221));
+    const kin_num t_224 = num_sub(t_223, num_mul(t_179, filter->constants[22]));
+    const kin_num t_225 = num_limit(num_madd(t_34, t_222, num_mul(slope, t_224)));
+    const kin_num t_226 = num_mul(filter->constants[7], t_223);
+    const kin_num t_227 = num_madd(num_neg(swing_sine), t_226, t_186);
+    const kin_num t_228 = num_mul(filter->constants[4], num_add(t_225, t_227));
+    const kin_num t_229 = num_madd(num_neg(swing_versine), t_226, t_180);
+    const kin_num t_230 = num_limit(num_madd(shortening, t_223, num_mul(t_28, t_223)));
+    const kin_num t_231 = num_madd((kin_num)2.0, t_229, t_230);
+    const kin_num t_232 = num_select(t_54, NUM_ZERO, t_231);
+    const kin_num t_233 = num_mul(t_70, num_limit(num_mul(half, t_232)));
+    const kin_num t_234 = num_mul(t_41, num_mul((kin_num)0.5, t_233));
+    const kin_num t_235 = num_limit(num_madd(half, t_228, num_neg(t_234)));
+    const kin_num t_236 = num_neg(num_select(t_83, NUM_ZERO, t_235));
+    const kin_num t_237 = num_mul(filter->constants[3], num_select(t_82, NUM_ZERO, t_236));
+    const kin_num t_238 = num_limit(num_mul(t_49, num_sub(t_227, t_225)));
+    const kin_num t_239 = num_madd(num_neg(t_48), num_mul(filter->constants[25], t_233), t_238);
+    const kin_num t_240 = num_neg(num_select(t_53, NUM_ZERO, t_239));
+    const kin_num t_241 = num_mul(filter->constants[3], num_select(t_52, NUM_ZERO, t_240));
+    const kin_num t_242 = num_madd(num_neg(omega2), t_237, num_neg(num_madd(omega4, t_241, t_99)));
+    const kin_num t_243 = num_madd(num_neg(square), t_233, num_limit(num_mul(per_length, t_232)));
+    const kin_num t_244 = num_limit(num_madd(num_neg(growth), num_mul(t_94, t_243), num_mul(t_93, t_231)));
+    const kin_num t_245 = num_madd(r, t_242, num_mul(k, t_244));
+    const kin_num t_246 = num_madd(t_46, t_245, num_limit(num_mul(force, t_237)));
+    const kin_num t_247 = num_madd(t_113, t_241, num_mul(t_114, t_237));
+    const kin_num t_248 = num_select(t_112, NUM_ZERO, num_mul(shared, t_247));
+    const kin_num t_249 = num_limit(num_mul(t_117, t_248));
+    const kin_num t_250 = num_madd(t_110, num_mul(shared, t_237), num_neg(num_mul(t_111, t_249)));
+    const kin_num t_251 = num_madd(push_125, t_237, num_mul(t_46, t_246));
+    const kin_num t_252 = num_madd(t_99, t_245, num_limit(num_mul(force, t_241)));
+    const kin_num t_253 = num_add(t_205, t_252);
+    const kin_num t_254 = num_limit(num_madd(push, t_241, num_mul(t_99, t_253)));
+    const kin_num t_255 = num_sub(num_neg(t_251), t_254);
+    const kin_num t_256 = num_madd(t_250, t_126, num_limit(num_mul(t_127, t_255)));
+    const kin_num t_257 = num_mul(t_3, num_add(t_246, t_256));
+    const kin_num t_258 = num_mul(inputs[GRIPPER_INPUT_DT], num_mul((kin_num)0.5, t_257));
+    const kin_num t_259 = num_mul(t_46, stretch);
+    const kin_num t_260 = num_mul((kin_num)0.25, t_0);
+    const kin_num t_261 = num_select(t_112, NUM_ZERO, num_mul(t_260, t_108));
+    const kin_num t_262 = num_mul(t_117, t_261);
+    const kin_num t_263 = num_madd(t_110, num_mul(t_260, t_46), num_neg(num_mul(t_111, t_262)));
+    const kin_num t_264 = num_mul(t_99, stretch);
+    const kin_num t_265 = num_limit(num_madd(num_neg(t_99), t_264, num_neg(num_mul(t_46, t_259))));
+    const kin_num t_266 = num_limit(num_madd(t_263, t_126, num_mul(t_127, t_265)));
+    const kin_num t_267 = num_limit(num_mul(t_3, num_add(t_259, t_266)));
     const kin_num t_268 = num_mul(inputs[GRIPPER_INPUT_DT], num_mul((kin_num)0.5, t_267));
-    const kin_num t_269 = num_mul(t_45, stretch);
-    const kin_num t_270 = num_mul((kin_num)0.25, t_6);
-    const kin_num t_271 = num_select(t_121, NUM_ZERO, num_mul(t_115, t_270));
-    const kin_num t_272 = num_mul(t_126, t_271);
-    const kin_num t_273 = num_madd(t_119, num_mul(t_45, t_270), num_neg(num_mul(t_120, t_272)));
-    const kin_num t_274 = num_mul(t_101, stretch);
-    const kin_num t_275 = num_madd(num_neg(t_101), t_274, num_neg(num_mul(t_45, t_269)));
-    const kin_num t_276 = num_limit(num_madd(t_113, t_273, num_mul(t_129, t_275)));
-    const kin_num t_277 = num_mul(t_10, num_add(t_269, t_276));
+    const kin_num t_269 = num_mul(t_46, t_100);
+    const kin_num t_270 = num_mul((kin_num)0.5, inputs[GRIPPER_INPUT_DT]);
+    const kin_num t_271 = num_select(t_112, NUM_ZERO, num_mul(t_270, t_108));
+    const kin_num t_272 = num_mul(t_117, t_271);
+    const kin_num t_273 = num_madd(t_110, num_mul(t_270, t_46), num_neg(num_mul(t_111, t_272)));
+    const kin_num t_274 = num_mul(t_99, t_100);
+    const kin_num t_275 = num_madd(num_neg(t_99), t_274, num_neg(num_mul(t_46, t_269)));
+    const kin_num t_276 = num_limit(num_madd(t_273, t_126, num_mul(t_127, t_275)));
+    const kin_num t_277 = num_mul(t_3, num_add(t_269, t_276));
     const kin_num t_278 = num_mul(inputs[GRIPPER_INPUT_DT], num_mul((kin_num)0.5, t_277));
-    const kin_num t_279 = num_mul(t_45, t_102);
-    const kin_num t_280 = num_select(t_121, NUM_ZERO, num_mul(t_115, t_181));
-    const kin_num t_281 = num_mul(t_126, t_280);
-    const kin_num t_282 = num_madd(t_119, num_mul(t_45, t_181), num_neg(num_mul(t_120, t_281)));
-    const kin_num t_283 = num_mul(t_101, t_102);
-    const kin_num t_284 = num_madd(num_neg(t_101), t_283, num_neg(num_mul(t_45, t_279)));
-    const kin_num t_285 = num_limit(num_madd(t_113, t_282, num_mul(t_129, t_284)));
-    const kin_num t_286 = num_mul(t_10, num_add(t_279, t_285));
-    const kin_num t_287 = num_mul(inputs[GRIPPER_INPUT_DT], num_mul((kin_num)0.5, t_286));
-    const kin_num t_288 = num_mul(t_101, shared);
-    const kin_num t_289 = num_madd(t_119, num_mul(shared, t_81), num_neg(num_mul(t_288, t_127)));
-    const kin_num t_290 = num_mul(t_119, t_288);
-    const kin_num t_291 = num_limit(num_madd(t_113, t_289, num_mul(t_290, t_133)));
-    const kin_num t_292 = num_mul(t_10, num_add(t_131, t_291));
-    const kin_num t_293 = num_mul(inputs[GRIPPER_INPUT_DT], num_mul((kin_num)0.5, t_292));
-    const kin_num t_294 = num_madd(t_119, num_mul(shared, t_158), num_neg(num_mul(t_288, t_171)));
-    const kin_num t_295 = num_limit(num_madd(t_113, t_294, num_mul(t_290, t_177)));
-    const kin_num t_296 = num_mul(t_10, num_add(t_175, t_295));
-    const kin_num t_297 = num_madd(inputs[GRIPPER_INPUT_DT], num_mul((kin_num)0.5, t_296), NUM_ONE);
-    const kin_num t_298 = num_madd(t_119, num_mul(shared, t_200), num_neg(num_mul(t_288, t_218)));
-    const kin_num t_299 = num_limit(num_madd(t_113, t_298, num_mul(t_290, t_223)));
-    const kin_num t_300 = num_mul(t_10, num_add(t_221, t_299));
-    const kin_num t_301 = num_mul(inputs[GRIPPER_INPUT_DT], num_mul((kin_num)0.5, t_300));
-    const kin_num t_302 = num_madd(t_119, num_mul(shared, t_250), num_neg(num_mul(t_288, t_259)));
-    const kin_num t_303 = num_limit(num_madd(t_113, t_302, num_mul(t_290, t_265)));
-    const kin_num t_304 = num_mul(t_10, num_add(t_263, t_303));
-    const kin_num t_305 = num_mul(inputs[GRIPPER_INPUT_DT], num_madd((kin_num)0.5, t_304, NUM_ONE));
-    const kin_num t_306 = num_madd(t_119, num_mul(t_101, t_270), num_neg(num_mul(t_288, t_272)));
-    const kin_num t_307 = num_limit(num_madd(t_113, t_306, num_mul(t_290, t_275)));
-    const kin_num t_308 = num_mul(t_10, num_add(t_274, t_307));
-    const kin_num t_309 = num_mul(inputs[GRIPPER_INPUT_DT], num_mul((kin_num)0.5, t_308));
-    const kin_num t_310 = num_madd(t_119, num_mul(t_101, t_181), num_neg(num_mul(t_288, t_281)));
-    const kin_num t_311 = num_limit(num_madd(t_113, t_310, num_mul(t_290, t_284)));
-    const kin_num t_312 = num_mul(t_10, num_add(t_283, t_311));
-    const kin_num t_313 = num_mul(inputs[GRIPPER_INPUT_DT], num_mul((kin_num)0.5, t_312));
-    const kin_num t_314 = num_mul(t_10, num_madd(num_neg(t_45), t_129, NUM_ONE));
-    const kin_num t_315 = num_mul(inputs[GRIPPER_INPUT_DT], num_mul((kin_num)0.5, t_314));
-    const kin_num t_316 = num_mul(t_10, num_mul(t_45, t_290));
-    const kin_num t_317 = num_mul(inputs[GRIPPER_INPUT_DT], num_mul((kin_num)0.5, t_316));
-    const kin_num t_318 = num_mul(t_10, num_mul(t_101, t_129));
-    const kin_num t_319 = num_mul(inputs[GRIPPER_INPUT_DT], num_mul((kin_num)0.5, t_318));
-    const kin_num t_320 = num_mul(t_10, num_madd(num_neg(t_101), t_290, NUM_ONE));
-    const kin_num t_321 = num_mul(inputs[GRIPPER_INPUT_DT], num_mul((kin_num)0.5, t_320));
+    const kin_num t_279 = num_mul(shared, t_99);
+    const kin_num t_280 = num_limit(num_madd(t_110, num_mul(shared, t_81), num_neg(num_mul(t_279, t_118))));
+    const kin_num t_281 = num_mul(t_110, t_279);
+    const kin_num t_282 = num_madd(t_280, t_126, num_limit(num_mul(t_281, t_131)));
+    const kin_num t_283 = num_mul(t_3, num_add(t_129, t_282));
+    const kin_num t_284 = num_mul(inputs[GRIPPER_INPUT_DT], num_mul((kin_num)0.5, t_283));
+    const kin_num t_285 = num_limit(num_madd(t_110, num_mul(shared, t_150), num_neg(num_mul(t_279, t_163))));
+    const kin_num t_286 = num_madd(t_285, t_126, num_limit(num_mul(t_281, t_169)));
+    const kin_num t_287 = num_mul(t_3, num_add(t_167, t_286));
+    const kin_num t_288 = num_madd(inputs[GRIPPER_INPUT_DT], num_mul((kin_num)0.5, t_287), NUM_ONE);
+    const kin_num t_289 = num_limit(num_madd(t_110, num_mul(shared, t_194), num_neg(num_mul(t_279, t_209))));
+    const kin_num t_290 = num_madd(t_289, t_126, num_limit(num_mul(t_281, t_214)));
+    const kin_num t_291 = num_mul(t_3, num_add(t_212, t_290));
+    const kin_num t_292 = num_mul(inputs[GRIPPER_INPUT_DT], num_mul((kin_num)0.5, t_291));
+    const kin_num t_293 = num_limit(num_madd(t_110, num_mul(shared, t_241), num_neg(num_mul(t_279, t_249))));
+    const kin_num t_294 = num_madd(t_293, t_126, num_limit(num_mul(t_281, t_255)));
+    const kin_num t_295 = num_mul(t_3, num_add(t_253, t_294));
+    const kin_num t_296 = num_mul(inputs[GRIPPER_INPUT_DT], num_madd((kin_num)0.5, t_295, NUM_ONE));
+    const kin_num t_297 = num_madd(t_110, num_mul(t_260, t_99), num_neg(num_mul(t_279, t_262)));
+    const kin_num t_298 = num_limit(num_madd(t_297, t_126, num_mul(t_281, t_265)));
+    const kin_num t_299 = num_limit(num_mul(t_3, num_add(t_264, t_298)));
+    const kin_num t_300 = num_mul(inputs[GRIPPER_INPUT_DT], num_mul((kin_num)0.5, t_299));
+    const kin_num t_301 = num_madd(t_110, num_mul(t_270, t_99), num_neg(num_mul(t_279, t_272)));
+    const kin_num t_302 = num_limit(num_madd(t_301, t_126, num_mul(t_281, t_275)));
+    const kin_num t_303 = num_mul(t_3, num_add(t_274, t_302));
+    const kin_num t_304 = num_mul(inputs[GRIPPER_INPUT_DT], num_mul((kin_num)0.5, t_303));
+    const kin_num t_305 = num_mul(inputs[GRIPPER_INPUT_DT], filter->constants[1]);
+    const kin_num t_306 = num_madd((kin_num)0.5, t_305, filter->constants[0]);
+    const kin_num own_307 = num_madd((kin_num)0.25, num_mul(filter->constants[2], t_0), t_306);
+    const kin_num t_308 = num_mul(inputs[GRIPPER_INPUT_DT], num_recip(own_307));
+    const kin_num opening_versine = num_mul((kin_num)2.0, t_19);
+    const kin_num shortening_310 = num_madd(filter->constants[6], opening_versine, t_23);
+    const kin_num t_311 = num_sub(filter->constants[6], shortening_310);
+    const kin_num span_312 = num_mul(filter->constants[7], t_311);
+    const kin_num width_313 = num_add(filter->constants[5], shortening_310);
+    const kin_num t_314 = num_mul(shortening_310, num_add(filter->constants[5], width_313));
+    const kin_num growth_315 = num_madd((kin_num)2.0, num_mul(swing_versine, span_312), t_314);
+    const kin_num t_316 = num_add(filter->constants[10], growth_315);
+    const kin_num square_317 = num_max(t_316, (kin_num)1e-16);
+    const kin_num per_length_318 = num_rsqrt(square_317);
+    const kin_num half_319 = num_mul((kin_num)0.5, per_length_318);
+    const kin_num t_320 = num_madd(num_neg(filter->constants[7]), swing_versine, width_313);
+    const kin_num slope_321 = num_madd(num_neg(filter->constants[9]), opening_versine, t_35);
+    const kin_num by_opening_322 = num_mul(t_320, slope_321);
+    const kin_num by_swing_323 = num_mul(span_312, swing_sine);
+    const kin_num t_324 = num_mul(filter->constants[4], num_add(by_opening_322, by_swing_323));
+    const kin_num t_325 = num_limit(num_mul(half_319, t_324));
+    const kin_num t_326 = num_neg(num_max(t_325, (kin_num)-1.0));
+    const kin_num t_327 = num_mul(filter->constants[3], num_max(t_326, (kin_num)-1.0));
+    const kin_num t_328 = num_mul((kin_num)0.5, own_307);
+    const kin_num t_329 = num_limit(num_mul(num_sub(by_swing_323, by_opening_322), num_mul(filter->constants[4], half_319)));
+    const kin_num t_330 = num_neg(num_max(t_329, (kin_num)-1.0));
+    const kin_num t_331 = num_mul(filter->constants[3], num_max(t_330, (kin_num)-1.0));
+    const kin_num t_332 = num_madd(t_331, t_331, num_mul(t_327, t_327));
+    const kin_num t_333 = num_madd(t_332, shared, own_307);
+    const kin_num t_334 = num_recip(num_max(t_328, t_333));
+    const kin_num t_335 = num_mul(t_334, num_mul(t_327, shared));
+    const kin_num t_336 = num_mul(t_308, num_madd(num_neg(t_327), t_335, NUM_ONE));
+    const kin_num t_337 = num_mul(inputs[GRIPPER_INPUT_DT], num_mul((kin_num)0.5, t_336));
+    const kin_num t_338 = num_mul(t_334, num_mul(t_331, shared));
+    const kin_num t_339 = num_mul(t_308, num_mul(t_327, t_338));
+    const kin_num t_340 = num_mul(inputs[GRIPPER_INPUT_DT], num_mul((kin_num)0.5, t_339));
+    const kin_num t_341 = num_mul(t_308, num_mul(t_331, t_335));
+    const kin_num t_342 = num_mul(inputs[GRIPPER_INPUT_DT], num_mul((kin_num)0.5, t_341));
+    const kin_num t_343 = num_mul(t_308, num_madd(num_neg(t_331), t_338, NUM_ONE));
+    const kin_num t_344 = num_mul(inputs[GRIPPER_INPUT_DT], num_mul((kin_num)0.5, t_343));
     for (int i = 0; i < 102; i++) {
         rows[i] = NUM_ZERO;
     }
     ud_scatter_root(6, filter->factors, ORDER + 0, 17, rows);
-    rows[6] = t_136;
-    rows[7] = t_180;
-    rows[8] = t_226;
-    rows[9] = t_268;
-    rows[10] = t_278;
-    rows[11] = t_287;
-    rows[23] = t_293;
-    rows[24] = t_297;
-    rows[25] = t_301;
-    rows[26] = t_305;
-    rows[27] = t_309;
-    rows[28] = t_313;
-    rows[40] = t_135;
-    rows[41] = t_179;
-    rows[42] = num_add(NUM_ONE, t_225);
-    rows[43] = t_267;
-    rows[44] = t_277;
-    rows[45] = t_286;
-    rows[57] = t_292;
-    rows[58] = t_296;
-    rows[59] = t_300;
-    rows[60] = num_add(NUM_ONE, t_304);
-    rows[61] = t_308;
-    rows[62] = t_312;
+    rows[6] = t_134;
+    rows[7] = t_172;
+    rows[8] = t_217;
+    rows[9] = t_258;
+    rows[10] = t_268;
+    rows[11] = t_278;
+    rows[23] = t_284;
+    rows[24] = t_288;
+    rows[25] = t_292;
+    rows[26] = t_296;
+    rows[27] = t_300;
+    rows[28] = t_304;
+    rows[40] = t_133;
+    rows[41] = t_171;
+    rows[42] = num_add(NUM_ONE, t_216);
+    rows[43] = t_257;
+    rows[44] = t_267;
+    rows[45] = t_277;
+    rows[57] = t_283;
+    rows[58] = t_287;
+    rows[59] = t_291;
+    rows[60] = num_add(NUM_ONE, t_295);
+    rows[61] = t_299;
+    rows[62] = t_303;
     rows[78] = NUM_ONE;
     rows[96] = NUM_ONE;
-    rows[12] = num_mul((kin_num)0.002, num_sqrt(filter->constants[7]));
-    rows[29] = num_mul((kin_num)0.001, num_sqrt(filter->constants[7]));
-    rows[46] = num_mul((kin_num)0.01, num_sqrt(filter->constants[7]));
-    rows[63] = num_mul((kin_num)0.02, num_sqrt(filter->constants[7]));
-    rows[13] = num_mul(t_315, num_sqrt(inputs[GRIPPER_INPUT_TORQUE_VARIANCE]));
-    rows[30] = num_mul(num_neg(t_317), num_sqrt(inputs[GRIPPER_INPUT_TORQUE_VARIANCE]));
-    rows[47] = num_mul(t_314, num_sqrt(inputs[GRIPPER_INPUT_TORQUE_VARIANCE]));
-    rows[64] = num_mul(num_neg(t_316), num_sqrt(inputs[GRIPPER_INPUT_TORQUE_VARIANCE]));
-    rows[14] = num_mul(num_neg(t_319), num_sqrt(inputs[GRIPPER_INPUT_TORQUE_VARIANCE]));
-    rows[31] = num_mul(t_321, num_sqrt(inputs[GRIPPER_INPUT_TORQUE_VARIANCE]));
-    rows[48] = num_mul(num_neg(t_318), num_sqrt(inputs[GRIPPER_INPUT_TORQUE_VARIANCE]));
-    rows[65] = num_mul(t_320, num_sqrt(inputs[GRIPPER_INPUT_TORQUE_VARIANCE]));
-    rows[83] = num_mul(NUM_ONE, num_sqrt(filter->constants[8]));
-    rows[101] = num_mul(NUM_ONE, num_sqrt(filter->constants[9]));
+    rows[12] = num_mul((kin_num)0.002, num_sqrt(filter->constants[11]));
+    rows[29] = num_mul((kin_num)0.001, num_sqrt(filter->constants[11]));
+    rows[46] = num_mul((kin_num)0.01, num_sqrt(filter->constants[11]));
+    rows[63] = num_mul((kin_num)0.02, num_sqrt(filter->constants[11]));
+    rows[13] = num_mul(t_337, num_sqrt(inputs[GRIPPER_INPUT_TORQUE_VARIANCE]));
+    rows[30] = num_mul(num_neg(t_340), num_sqrt(inputs[GRIPPER_INPUT_TORQUE_VARIANCE]));
+    rows[47] = num_mul(t_336, num_sqrt(inputs[GRIPPER_INPUT_TORQUE_VARIANCE]));
+    rows[64] = num_mul(num_neg(t_339), num_sqrt(inputs[GRIPPER_INPUT_TORQUE_VARIANCE]));
+    rows[14] = num_mul(num_neg(t_342), num_sqrt(inputs[GRIPPER_INPUT_TORQUE_VARIANCE]));
+    rows[31] = num_mul(t_344, num_sqrt(inputs[GRIPPER_INPUT_TORQUE_VARIANCE]));
+    rows[48] = num_mul(num_neg(t_341), num_sqrt(inputs[GRIPPER_INPUT_TORQUE_VARIANCE]));
+    rows[65] = num_mul(t_343, num_sqrt(inputs[GRIPPER_INPUT_TORQUE_VARIANCE]));
+    rows[83] = num_mul(NUM_ONE, num_sqrt(filter->constants[12]));
+    rows[101] = num_mul(NUM_ONE, num_sqrt(filter->constants[13]));
 }

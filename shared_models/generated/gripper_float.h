@@ -17,8 +17,8 @@ extern "C" {
 enum {
     GRIPPER_STATE_THETA2, /* rad, from -1 to 1, Q52 in fixed point */
     GRIPPER_STATE_THETA4, /* rad, from -1 to 1, Q52 in fixed point */
-    GRIPPER_STATE_OMEGA2, /* rad/s, from -100000 to 100000, Q36 in fixed point */
-    GRIPPER_STATE_OMEGA4, /* rad/s, from -100000 to 100000, Q36 in fixed point */
+    GRIPPER_STATE_OMEGA2, /* rad/s, from -100000 to 100000 */
+    GRIPPER_STATE_OMEGA4, /* rad/s, from -100000 to 100000 */
     GRIPPER_STATE_K, /* N/m, from -1000 to 1000, Q43 in fixed point */
     GRIPPER_STATE_R, /* N s/m, from -1 to 1, Q52 in fixed point */
     GRIPPER_STATES
@@ -59,48 +59,59 @@ enum {
     GRIPPER_SETTINGS
 };
 
-enum { GRIPPER_NOISES = 5 };
+enum {
+    GRIPPER_NOISES = 5,
+    GRIPPER_ROTATIONS = 0,
+    GRIPPER_USES_WIDE = 1 /* whether it has a use for over 30 bits */
+};
 #endif
 
 typedef struct {
     kin_float states[GRIPPER_STATES];
     kin_float factors[21]; /* the covariance, as U D U' */
-    kin_float constants[16]; /* worked out from the settings */
+    kin_float constants[30]; /* from the settings */
     uint32_t dither;
-    uint8_t doubts[GRIPPER_SIGNALS];
+    uint8_t doubts[6];
     uint8_t overflow;
 } gripper_float_filter;
 
 /* Fills in every setting's default. */
-void gripper_float_defaults(kin_float *settings);
+KIN_API void gripper_float_defaults(kin_float *settings);
 
 /* Starts from the model's prior. */
-uint32_t gripper_float_init(gripper_float_filter *filter, const kin_float *settings);
+KIN_API uint32_t gripper_float_init(gripper_float_filter *filter, const kin_float *settings);
 
 /* Starts again, after init, from these states and variances. */
-uint32_t gripper_float_reset(gripper_float_filter *filter, const kin_float *states, const kin_float *variances);
+KIN_API uint32_t gripper_float_reset(gripper_float_filter *filter, const kin_float *states, const kin_float *variances);
 
 /* Moves one step on. */
-uint32_t gripper_float_predict(gripper_float_filter *filter, const kin_float *inputs);
+KIN_API uint32_t gripper_float_predict(gripper_float_filter *filter, const kin_float *inputs);
 
 /* Takes in the signals, one at a time; a missing one skips only itself. */
-uint32_t gripper_float_update(gripper_float_filter *filter, const kin_float *inputs, const kin_float *signals);
+KIN_API uint32_t gripper_float_update(gripper_float_filter *filter, const kin_float *inputs, const kin_float *signals);
 
 /* Predicts, then updates. */
-uint32_t gripper_float_step(gripper_float_filter *filter, const kin_float *inputs, const kin_float *signals);
+KIN_API uint32_t gripper_float_step(gripper_float_filter *filter, const kin_float *inputs, const kin_float *signals);
+
+/* Sets one state, independent of the others, whose covariance stays as it is. A missing
+ * value or variance keeps the one that the state has. */
+KIN_API uint32_t gripper_float_set(gripper_float_filter *filter, int state, kin_float value, kin_float variance);
+
+/* Adds to one state's variance, as after a jump of unknown size. All else stays as it is. */
+KIN_API uint32_t gripper_float_free(gripper_float_filter *filter, int state, kin_float variance);
 
 /* The estimate. */
-void gripper_float_states(const gripper_float_filter *filter, kin_float *states);
+KIN_API void gripper_float_states(const gripper_float_filter *filter, kin_float *states);
 
 /* Each state's variance. */
-void gripper_float_variances(const gripper_float_filter *filter, kin_float *variances);
+KIN_API void gripper_float_variances(const gripper_float_filter *filter, kin_float *variances);
 
 /* The covariance, row by row. */
-void gripper_float_covariance(const gripper_float_filter *filter, kin_float *matrix);
+KIN_API void gripper_float_covariance(const gripper_float_filter *filter, kin_float *matrix);
 
 /* For smoothers. Per state: a row of the covariance's square root, a row of the next
  * prediction's Jacobian, and the effect of one sigma of each noise. */
-void gripper_float_linearise(const gripper_float_filter *filter, const kin_float *inputs, kin_float *rows);
+KIN_API void gripper_float_linearise(const gripper_float_filter *filter, const kin_float *inputs, kin_float *rows);
 
 #ifdef __cplusplus
 }

@@ -4,9 +4,14 @@
 #define KIN_UNROLLED
 #include "kin_math_fixed.h"
 #include "kin_ekf.h"
+#include "kin_math_wide.h"
 
 /* The states in the order of the factors. */
 static const uint8_t ORDER[] = {0};
+
+static const ekf_place PLACES[] = {
+    {0, EKF_MOVING, 1, 0},
+};
 
 /* Checks what a step has left behind. */
 static uint32_t review(langmuir_filter *filter, uint32_t health) {
@@ -15,22 +20,77 @@ static uint32_t review(langmuir_filter *filter, uint32_t health) {
     return health | filter->overflow;
 }
 
+/* Sets one state, and makes it independent of the others. */
+static uint32_t assign(langmuir_filter *filter, int state, kin_num value, kin_num variance) {
+    kin_num scratch[3];
+    ekf_detach(filter->factors, &PLACES[state], variance, scratch);
+    if (num_is_missing(value)) {
+        return 0;
+    }
+    return ekf_assign(&filter->states[state], &PLACES[state], value);
+}
+
+/* The constants and the prior. */
+static uint32_t begin(langmuir_filter *filter, const kin_num *settings, const kin_wide *wide_settings) {
+    uint32_t health = 0;
+    (void)settings, (void)wide_settings;
+    kin_num states[1];
+    states[0] = NUM_ZERO;
+    kin_num variances[1];
+    variances[0] = kin_raw(1776356840, 49 /* 1e+24 */);
+    return health | langmuir_reset(filter, states, variances);
+}
+
 /* The dynamics. */
-static uint32_t advance(langmuir_filter *filter, const kin_num *inputs) {
+static uint32_t advance(langmuir_filter *filter, const kin_num *inputs, const kin_wide *wide_inputs) {
     const uint32_t dither = ud_next_dither(&filter->dither);
     kin_num scratch[2];
     uint32_t health = 0;
-    (void)inputs, (void)scratch, (void)dither;
+    (void)inputs, (void)wide_inputs;
+    (void)scratch, (void)dither;
+    const int32_t t_0 = num_size(inputs[LANGMUIR_INPUT_DRIFT]) + num_size(inputs[LANGMUIR_INPUT_DT]);
+    const int32_t t_1 = (-1) + t_0;
+    const kin_num t_2 = num_mul(inputs[LANGMUIR_INPUT_DT], inputs[LANGMUIR_INPUT_RATE]);
+    const kin_num t_3 = num_exp(num_neg(t_2));
+    const int32_t t_4 = num_size(inputs[LANGMUIR_INPUT_DT]) + num_size(inputs[LANGMUIR_INPUT_RATE]);
+    const int32_t t_5 = ((-1) + t_4) + num_size(t_3);
+    const int32_t t_6 = kin_larger(num_size(t_3), t_5);
     const kin_num response = state_value(&filter->states[LANGMUIR_STATE_RESPONSE]);
-    const kin_num t_1 = num_mul(inputs[LANGMUIR_INPUT_DT], inputs[LANGMUIR_INPUT_RATE]);
-    const kin_num t_2 = num_sub(NUM_ONE, num_exp(num_neg(t_1)));
-    const kin_num t_3 = num_sub(inputs[LANGMUIR_INPUT_PLATEAU], response);
-    const kin_num t_4 = num_mul(inputs[LANGMUIR_INPUT_DRIFT], inputs[LANGMUIR_INPUT_DT]);
+    const kin_num t_8 = num_sub(inputs[LANGMUIR_INPUT_PLATEAU], response);
+    const int32_t t_9 = kin_larger(1, t_6) + num_size(t_8);
+    const kin_num t_10 = num_sub(NUM_ONE, t_3);
+    const int32_t t_11 = kin_larger(num_size(inputs[LANGMUIR_INPUT_PLATEAU]), num_size(response));
+    const int32_t t_12 = num_size(t_10) + t_11;
+    const int32_t t_13 = (-1) + kin_larger(t_9, t_12);
+    const int32_t t_14 = kin_larger(t_1, t_13);
+    const int32_t t_15 = (-30) + num_size(inputs[LANGMUIR_INPUT_Q]);
+    const int32_t excess = (2 * ((-29) + t_14)) - t_15;
+    const kin_num t_19 = num_sub(NUM_ONE, t_10);
+    const kin_num t_21 = num_mul(inputs[LANGMUIR_INPUT_DRIFT], inputs[LANGMUIR_INPUT_DT]);
 
-    health |= state_move(&filter->states[LANGMUIR_STATE_RESPONSE], num_madd(t_2, t_3, t_4));
+    kin_num refined[1];
+    refined[0] = t_19;
+    /* With 53 bits, if rounding to 30 would show beside the noise. */
+    if (excess > 0) {
+        const kin_wide drift_wide = wide_given(excess > 10 ? wide_inputs : 0, inputs, LANGMUIR_INPUT_DRIFT);
+        const kin_wide dt_wide = wide_given(excess > 10 ? wide_inputs : 0, inputs, LANGMUIR_INPUT_DT);
+        const kin_wide rate_wide = wide_given(excess > 10 ? wide_inputs : 0, inputs, LANGMUIR_INPUT_RATE);
+        const kin_wide t_7 = wide_exp(wide_neg(wide_mul(dt_wide, rate_wide)));
+        const kin_wide t_16 = wide_sub(UINT64_C(0x3FF0000000000000 /* 1.0 */), t_7);
+        const kin_wide plateau_wide = wide_given(excess > 10 ? wide_inputs : 0, inputs, LANGMUIR_INPUT_PLATEAU);
+        const kin_wide response_wide = state_wide(&filter->states[LANGMUIR_STATE_RESPONSE]);
+        const kin_wide t_17 = wide_mul(t_16, wide_sub(plateau_wide, response_wide));
+        const kin_wide t_18 = wide_add(wide_mul(drift_wide, dt_wide), t_17);
+        const kin_wide t_20 = wide_sub(UINT64_C(0x3FF0000000000000 /* 1.0 */), t_16);
+        refined[0] = wide_round(t_20);
+        health |= state_move_wide(&filter->states[LANGMUIR_STATE_RESPONSE], t_18);
+        health |= wide_review(&filter->states[LANGMUIR_STATE_RESPONSE], t_14, ud_entry(1, filter->factors, 0, 0));
+    } else {
+        health |= state_move(&filter->states[LANGMUIR_STATE_RESPONSE], num_madd(t_10, t_8, t_21));
+    }
     {
         kin_num transition[1];
-        transition[0] = num_sub(NUM_ONE, t_2);
+        transition[0] = refined[0];
         ud_transform(1, 1, filter->factors, transition, scratch);
     }
     ud_add_diagonal(filter->factors, 0, inputs[LANGMUIR_INPUT_Q], dither, scratch);
@@ -38,25 +98,34 @@ static uint32_t advance(langmuir_filter *filter, const kin_num *inputs) {
 }
 
 /* The signals, all linearised about the predicted states. */
-static uint32_t correct(langmuir_filter *filter, const kin_num *inputs, const kin_num *signals) {
+static uint32_t correct(langmuir_filter *filter, const kin_num *inputs, const kin_num *signals, const kin_wide *wide_inputs, const kin_wide *wide_signals) {
     const uint32_t dither = ud_next_dither(&filter->dither);
     kin_num scratch[2];
     uint32_t health = 0;
     kin_num f[1];
     kin_num correction[1];
     ekf_reading reading;
-    (void)inputs;
+    (void)inputs, (void)signals, (void)wide_inputs, (void)wide_signals;
     correction[0] = NUM_ZERO;
-    const kin_num response = state_value(&filter->states[LANGMUIR_STATE_RESPONSE]);
 
-    if (!num_is_missing(signals[LANGMUIR_SIGNAL_Z])) {
-        ekf_direct(1, filter->factors, 0, f);
-        reading.value = signals[LANGMUIR_SIGNAL_Z];
-        reading.residual = num_sub(signals[LANGMUIR_SIGNAL_Z], response);
-        reading.variance = inputs[LANGMUIR_INPUT_R];
-        reading.gate2 = NUM_ZERO;
-        health |= ekf_update(1, filter->factors, 0, f, &reading, dither,
-                             &filter->doubts[LANGMUIR_SIGNAL_Z], correction + 0, scratch);
+    if (num_is_missing(signals[LANGMUIR_SIGNAL_Z])) {
+        /* Nothing to take in. */
+    } else {
+        const kin_num response = state_value(&filter->states[LANGMUIR_STATE_RESPONSE]);
+        const kin_num t_1 = num_select(num_absent(inputs[LANGMUIR_INPUT_R]), NUM_ONE, NUM_ZERO);
+        if (num_is_positive(t_1)) {
+            health |= KIN_REJECTED | KIN_OUT_OF_RANGE;
+        } else {
+            reading.value = signals[LANGMUIR_SIGNAL_Z];
+            reading.residual = num_sub(signals[LANGMUIR_SIGNAL_Z], response);
+            reading.variance = inputs[LANGMUIR_INPUT_R];
+            reading.gate2 = NUM_ZERO;
+            uint32_t found;
+            ekf_direct(1, filter->factors, 0, f);
+            found = ekf_update(1, filter->factors, 0, f, &reading, dither,
+                &filter->doubts[LANGMUIR_SIGNAL_Z], correction + 0, scratch);
+            health |= found;
+        }
     }
     health |= state_move(&filter->states[LANGMUIR_STATE_RESPONSE], correction[0]);
     return health;
@@ -67,13 +136,7 @@ void langmuir_defaults(kin_fixed *settings) {
 }
 
 uint32_t langmuir_init(langmuir_filter *filter, const kin_fixed *settings) {
-    uint32_t health = 0;
-    (void)settings;
-    kin_num states[1];
-    states[0] = NUM_ZERO;
-    kin_num variances[1];
-    variances[0] = kin_raw(1776356840, 49 /* 1e+24 */);
-    return health | langmuir_reset(filter, states, variances);
+    return begin(filter, settings, 0);
 }
 
 uint32_t langmuir_reset(langmuir_filter *filter, const kin_fixed *states, const kin_fixed *variances) {
@@ -91,13 +154,13 @@ uint32_t langmuir_reset(langmuir_filter *filter, const kin_fixed *states, const 
 uint32_t langmuir_predict(langmuir_filter *filter, const kin_fixed *inputs) {
     uint32_t health = 0;
     if (num_is_missing(inputs[LANGMUIR_INPUT_DT]) ||
-        num_less(inputs[LANGMUIR_INPUT_DT], NUM_ZERO) ||
-        num_less(kin_raw(2000000000, -1 /* 1e+09 */), inputs[LANGMUIR_INPUT_DT])) {
+        ekf_outside(inputs[LANGMUIR_INPUT_DT], NUM_ZERO,
+                    kin_raw(2000000000, -1 /* 1e+09 */))) {
         health |= KIN_OUT_OF_RANGE;
     }
     if (num_is_missing(inputs[LANGMUIR_INPUT_RATE]) ||
-        num_less(inputs[LANGMUIR_INPUT_RATE], NUM_ZERO) ||
-        num_less(kin_raw(2000000000, -1 /* 1e+09 */), inputs[LANGMUIR_INPUT_RATE])) {
+        ekf_outside(inputs[LANGMUIR_INPUT_RATE], NUM_ZERO,
+                    kin_raw(2000000000, -1 /* 1e+09 */))) {
         health |= KIN_OUT_OF_RANGE;
     }
     if (num_is_missing(inputs[LANGMUIR_INPUT_PLATEAU])) {
@@ -107,61 +170,55 @@ uint32_t langmuir_predict(langmuir_filter *filter, const kin_fixed *inputs) {
         health |= KIN_OUT_OF_RANGE;
     }
     if (num_is_missing(inputs[LANGMUIR_INPUT_Q]) ||
-        num_less(inputs[LANGMUIR_INPUT_Q], NUM_ZERO) ||
-        num_less(kin_raw(1336382356, 169 /* 1e+60 */), inputs[LANGMUIR_INPUT_Q])) {
+        ekf_outside(inputs[LANGMUIR_INPUT_Q], NUM_ZERO,
+                    kin_raw(1336382356, 169 /* 1e+60 */))) {
         health |= KIN_OUT_OF_RANGE;
     }
-    if (num_is_missing(inputs[LANGMUIR_INPUT_R]) ||
-        num_less(inputs[LANGMUIR_INPUT_R], NUM_ZERO) ||
-        num_less(kin_raw(1336382356, 169 /* 1e+60 */), inputs[LANGMUIR_INPUT_R])) {
+    if (!num_is_missing(inputs[LANGMUIR_INPUT_R]) &&
+        ekf_outside(inputs[LANGMUIR_INPUT_R], NUM_ZERO,
+                    kin_raw(1336382356, 169 /* 1e+60 */))) {
         health |= KIN_OUT_OF_RANGE;
     }
-    health |= advance(filter, inputs);
+    health |= advance(filter, inputs, 0);
     return review(filter, health);
 }
 
 uint32_t langmuir_update(langmuir_filter *filter, const kin_fixed *inputs, const kin_fixed *signals) {
     uint32_t health = 0;
-    if (num_is_missing(inputs[LANGMUIR_INPUT_DT]) ||
-        num_less(inputs[LANGMUIR_INPUT_DT], NUM_ZERO) ||
-        num_less(kin_raw(2000000000, -1 /* 1e+09 */), inputs[LANGMUIR_INPUT_DT])) {
+    if (!num_is_missing(inputs[LANGMUIR_INPUT_DT]) &&
+        ekf_outside(inputs[LANGMUIR_INPUT_DT], NUM_ZERO,
+                    kin_raw(2000000000, -1 /* 1e+09 */))) {
         health |= KIN_OUT_OF_RANGE;
     }
-    if (num_is_missing(inputs[LANGMUIR_INPUT_RATE]) ||
-        num_less(inputs[LANGMUIR_INPUT_RATE], NUM_ZERO) ||
-        num_less(kin_raw(2000000000, -1 /* 1e+09 */), inputs[LANGMUIR_INPUT_RATE])) {
+    if (!num_is_missing(inputs[LANGMUIR_INPUT_RATE]) &&
+        ekf_outside(inputs[LANGMUIR_INPUT_RATE], NUM_ZERO,
+                    kin_raw(2000000000, -1 /* 1e+09 */))) {
         health |= KIN_OUT_OF_RANGE;
     }
-    if (num_is_missing(inputs[LANGMUIR_INPUT_PLATEAU])) {
+    if (!num_is_missing(inputs[LANGMUIR_INPUT_Q]) &&
+        ekf_outside(inputs[LANGMUIR_INPUT_Q], NUM_ZERO,
+                    kin_raw(1336382356, 169 /* 1e+60 */))) {
         health |= KIN_OUT_OF_RANGE;
     }
-    if (num_is_missing(inputs[LANGMUIR_INPUT_DRIFT])) {
+    if (!num_is_missing(inputs[LANGMUIR_INPUT_R]) &&
+        ekf_outside(inputs[LANGMUIR_INPUT_R], NUM_ZERO,
+                    kin_raw(1336382356, 169 /* 1e+60 */))) {
         health |= KIN_OUT_OF_RANGE;
     }
-    if (num_is_missing(inputs[LANGMUIR_INPUT_Q]) ||
-        num_less(inputs[LANGMUIR_INPUT_Q], NUM_ZERO) ||
-        num_less(kin_raw(1336382356, 169 /* 1e+60 */), inputs[LANGMUIR_INPUT_Q])) {
-        health |= KIN_OUT_OF_RANGE;
-    }
-    if (num_is_missing(inputs[LANGMUIR_INPUT_R]) ||
-        num_less(inputs[LANGMUIR_INPUT_R], NUM_ZERO) ||
-        num_less(kin_raw(1336382356, 169 /* 1e+60 */), inputs[LANGMUIR_INPUT_R])) {
-        health |= KIN_OUT_OF_RANGE;
-    }
-    health |= correct(filter, inputs, signals);
+    health |= correct(filter, inputs, signals, 0, 0);
     return review(filter, health);
 }
 
 uint32_t langmuir_step(langmuir_filter *filter, const kin_fixed *inputs, const kin_fixed *signals) {
     uint32_t health = 0;
     if (num_is_missing(inputs[LANGMUIR_INPUT_DT]) ||
-        num_less(inputs[LANGMUIR_INPUT_DT], NUM_ZERO) ||
-        num_less(kin_raw(2000000000, -1 /* 1e+09 */), inputs[LANGMUIR_INPUT_DT])) {
+        ekf_outside(inputs[LANGMUIR_INPUT_DT], NUM_ZERO,
+                    kin_raw(2000000000, -1 /* 1e+09 */))) {
         health |= KIN_OUT_OF_RANGE;
     }
     if (num_is_missing(inputs[LANGMUIR_INPUT_RATE]) ||
-        num_less(inputs[LANGMUIR_INPUT_RATE], NUM_ZERO) ||
-        num_less(kin_raw(2000000000, -1 /* 1e+09 */), inputs[LANGMUIR_INPUT_RATE])) {
+        ekf_outside(inputs[LANGMUIR_INPUT_RATE], NUM_ZERO,
+                    kin_raw(2000000000, -1 /* 1e+09 */))) {
         health |= KIN_OUT_OF_RANGE;
     }
     if (num_is_missing(inputs[LANGMUIR_INPUT_PLATEAU])) {
@@ -171,18 +228,34 @@ uint32_t langmuir_step(langmuir_filter *filter, const kin_fixed *inputs, const k
         health |= KIN_OUT_OF_RANGE;
     }
     if (num_is_missing(inputs[LANGMUIR_INPUT_Q]) ||
-        num_less(inputs[LANGMUIR_INPUT_Q], NUM_ZERO) ||
-        num_less(kin_raw(1336382356, 169 /* 1e+60 */), inputs[LANGMUIR_INPUT_Q])) {
+        ekf_outside(inputs[LANGMUIR_INPUT_Q], NUM_ZERO,
+                    kin_raw(1336382356, 169 /* 1e+60 */))) {
         health |= KIN_OUT_OF_RANGE;
     }
-    if (num_is_missing(inputs[LANGMUIR_INPUT_R]) ||
-        num_less(inputs[LANGMUIR_INPUT_R], NUM_ZERO) ||
-        num_less(kin_raw(1336382356, 169 /* 1e+60 */), inputs[LANGMUIR_INPUT_R])) {
+    if (!num_is_missing(inputs[LANGMUIR_INPUT_R]) &&
+        ekf_outside(inputs[LANGMUIR_INPUT_R], NUM_ZERO,
+                    kin_raw(1336382356, 169 /* 1e+60 */))) {
         health |= KIN_OUT_OF_RANGE;
     }
-    health |= advance(filter, inputs);
-    health |= correct(filter, inputs, signals);
+    health |= advance(filter, inputs, 0);
+    health |= correct(filter, inputs, signals, 0, 0);
     return review(filter, health);
+}
+
+uint32_t langmuir_set(langmuir_filter *filter, int state, kin_fixed value, kin_fixed variance) {
+    if (state < 0 || state >= 1 || num_is_positive(num_neg(variance))) {
+        return KIN_REJECTED;
+    }
+    return review(filter, assign(filter, state, value, variance));
+}
+
+uint32_t langmuir_free(langmuir_filter *filter, int state, kin_fixed variance) {
+    kin_num scratch[1];
+    if (state < 0 || state >= 1 || num_is_missing(variance) || num_less(variance, NUM_ZERO)) {
+        return KIN_REJECTED;
+    }
+    ekf_free(filter->factors, &PLACES[state], variance, scratch);
+    return review(filter, 0);
 }
 
 void langmuir_states(const langmuir_filter *filter, kin_fixed *states) {
@@ -200,4 +273,96 @@ void langmuir_covariance(const langmuir_filter *filter, kin_fixed *matrix) {
         matrix[i] = NUM_ZERO;
     }
     ud_scatter(1, filter->factors, ORDER + 0, 1, matrix);
+}
+
+uint32_t langmuir_init_wide(langmuir_filter *filter, const kin_wide *wide_settings) {
+    const kin_num *settings = 0;
+    (void)wide_settings;
+    return begin(filter, settings, wide_settings);
+}
+
+uint32_t langmuir_step_wide(langmuir_filter *filter, const kin_wide *wide_inputs,
+    const kin_wide *wide_signals) {
+    kin_num inputs[6];
+    wide_round_all(6, wide_inputs, inputs);
+    kin_num signals[1];
+    wide_round_all(1, wide_signals, signals);
+    uint32_t health = 0;
+    if (num_is_missing(inputs[LANGMUIR_INPUT_DT]) ||
+        ekf_outside(inputs[LANGMUIR_INPUT_DT], NUM_ZERO,
+                    kin_raw(2000000000, -1 /* 1e+09 */))) {
+        health |= KIN_OUT_OF_RANGE;
+    }
+    if (num_is_missing(inputs[LANGMUIR_INPUT_RATE]) ||
+        ekf_outside(inputs[LANGMUIR_INPUT_RATE], NUM_ZERO,
+                    kin_raw(2000000000, -1 /* 1e+09 */))) {
+        health |= KIN_OUT_OF_RANGE;
+    }
+    if (num_is_missing(inputs[LANGMUIR_INPUT_PLATEAU])) {
+        health |= KIN_OUT_OF_RANGE;
+    }
+    if (num_is_missing(inputs[LANGMUIR_INPUT_DRIFT])) {
+        health |= KIN_OUT_OF_RANGE;
+    }
+    if (num_is_missing(inputs[LANGMUIR_INPUT_Q]) ||
+        ekf_outside(inputs[LANGMUIR_INPUT_Q], NUM_ZERO,
+                    kin_raw(1336382356, 169 /* 1e+60 */))) {
+        health |= KIN_OUT_OF_RANGE;
+    }
+    if (!num_is_missing(inputs[LANGMUIR_INPUT_R]) &&
+        ekf_outside(inputs[LANGMUIR_INPUT_R], NUM_ZERO,
+                    kin_raw(1336382356, 169 /* 1e+60 */))) {
+        health |= KIN_OUT_OF_RANGE;
+    }
+    health |= advance(filter, inputs, wide_inputs);
+    health |= correct(filter, inputs, signals, wide_inputs, wide_signals);
+    return review(filter, health);
+}
+
+uint32_t langmuir_set_wide(langmuir_filter *filter, int state, kin_wide value, kin_wide variance) {
+    if (state < 0 || state >= 1 || wide_round(variance).mantissa < 0) {
+        return KIN_REJECTED;
+    }
+    uint32_t health = assign(filter, state, wide_round(value), wide_round(variance));
+    if (!num_is_missing(wide_round(value))) {
+        health |= state_add(&filter->states[state], wide_remainder(value));
+    }
+    return review(filter, health);
+}
+
+void langmuir_states_wide(const langmuir_filter *filter, kin_wide *states) {
+    for (int i = 0; i < 1; i++) {
+        states[i] = state_wide(&filter->states[i]);
+    }
+}
+
+void langmuir_defaults_f32(float *settings) {
+    (void)settings;
+}
+
+uint32_t langmuir_init_f32(langmuir_filter *filter, const float *float_settings) {
+    const kin_num *settings = 0;
+    (void)float_settings;
+    return langmuir_init(filter, settings);
+}
+
+uint32_t langmuir_step_f32(langmuir_filter *filter, const float *float_inputs,
+    const float *float_signals) {
+    kin_num inputs[6];
+    kin_from_floats(6, float_inputs, inputs);
+    kin_num signals[1];
+    kin_from_floats(1, float_signals, signals);
+    return langmuir_step(filter, inputs, signals);
+}
+
+void langmuir_states_f32(const langmuir_filter *filter, float *states) {
+    kin_num numbers[1];
+    langmuir_states(filter, numbers);
+    kin_to_floats(1, numbers, states);
+}
+
+void langmuir_variances_f32(const langmuir_filter *filter, float *variances) {
+    kin_num numbers[1];
+    langmuir_variances(filter, numbers);
+    kin_to_floats(1, numbers, variances);
 }

@@ -38,44 +38,71 @@ enum {
     LANGMUIR_SETTINGS
 };
 
-enum { LANGMUIR_NOISES = 1 };
+enum {
+    LANGMUIR_NOISES = 1,
+    LANGMUIR_ROTATIONS = 0,
+    LANGMUIR_USES_WIDE = 1 /* whether it has a use for over 30 bits */
+};
 #endif
 
 typedef struct {
     kin_fixed_state states[LANGMUIR_STATES];
     kin_fixed factors[1]; /* the covariance, as U D U' */
-    kin_fixed constants[1]; /* worked out from the settings */
+    kin_fixed constants[1]; /* from the settings */
     uint32_t dither;
-    uint8_t doubts[LANGMUIR_SIGNALS];
+    uint8_t doubts[1];
     uint8_t overflow;
 } langmuir_filter;
 
 /* Fills in every setting's default. */
-void langmuir_defaults(kin_fixed *settings);
+KIN_API void langmuir_defaults(kin_fixed *settings);
 
 /* Starts from the model's prior. */
-uint32_t langmuir_init(langmuir_filter *filter, const kin_fixed *settings);
+KIN_API uint32_t langmuir_init(langmuir_filter *filter, const kin_fixed *settings);
 
 /* Starts again, after init, from these states and variances. */
-uint32_t langmuir_reset(langmuir_filter *filter, const kin_fixed *states, const kin_fixed *variances);
+KIN_API uint32_t langmuir_reset(langmuir_filter *filter, const kin_fixed *states, const kin_fixed *variances);
 
 /* Moves one step on. */
-uint32_t langmuir_predict(langmuir_filter *filter, const kin_fixed *inputs);
+KIN_API uint32_t langmuir_predict(langmuir_filter *filter, const kin_fixed *inputs);
 
 /* Takes in the signals, one at a time; a missing one skips only itself. */
-uint32_t langmuir_update(langmuir_filter *filter, const kin_fixed *inputs, const kin_fixed *signals);
+KIN_API uint32_t langmuir_update(langmuir_filter *filter, const kin_fixed *inputs, const kin_fixed *signals);
 
 /* Predicts, then updates. */
-uint32_t langmuir_step(langmuir_filter *filter, const kin_fixed *inputs, const kin_fixed *signals);
+KIN_API uint32_t langmuir_step(langmuir_filter *filter, const kin_fixed *inputs, const kin_fixed *signals);
+
+/* Sets one state, independent of the others, whose covariance stays as it is. A missing
+ * value or variance keeps the one that the state has. */
+KIN_API uint32_t langmuir_set(langmuir_filter *filter, int state, kin_fixed value, kin_fixed variance);
+
+/* Adds to one state's variance, as after a jump of unknown size. All else stays as it is. */
+KIN_API uint32_t langmuir_free(langmuir_filter *filter, int state, kin_fixed variance);
 
 /* The estimate. */
-void langmuir_states(const langmuir_filter *filter, kin_fixed *states);
+KIN_API void langmuir_states(const langmuir_filter *filter, kin_fixed *states);
 
 /* Each state's variance. */
-void langmuir_variances(const langmuir_filter *filter, kin_fixed *variances);
+KIN_API void langmuir_variances(const langmuir_filter *filter, kin_fixed *variances);
 
 /* The covariance, row by row. */
-void langmuir_covariance(const langmuir_filter *filter, kin_fixed *matrix);
+KIN_API void langmuir_covariance(const langmuir_filter *filter, kin_fixed *matrix);
+
+/* Those that end in _wide take and give 53 bits, for values such as map coordinates. */
+KIN_API uint32_t langmuir_init_wide(langmuir_filter *filter, const kin_wide *wide_settings);
+KIN_API uint32_t langmuir_step_wide(langmuir_filter *filter, const kin_wide *wide_inputs,
+    const kin_wide *wide_signals);
+KIN_API uint32_t langmuir_set_wide(langmuir_filter *filter, int state, kin_wide value, kin_wide variance);
+KIN_API void langmuir_states_wide(const langmuir_filter *filter, kin_wide *states);
+
+/* Those that end in _f32 take and give plain floats, and NAN is a missing reading. They
+ * need no FPU and no library. */
+KIN_API void langmuir_defaults_f32(float *settings);
+KIN_API uint32_t langmuir_init_f32(langmuir_filter *filter, const float *float_settings);
+KIN_API uint32_t langmuir_step_f32(langmuir_filter *filter, const float *float_inputs,
+    const float *float_signals);
+KIN_API void langmuir_states_f32(const langmuir_filter *filter, float *states);
+KIN_API void langmuir_variances_f32(const langmuir_filter *filter, float *variances);
 
 #ifdef __cplusplus
 }

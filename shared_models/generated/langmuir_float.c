@@ -8,6 +8,10 @@
 /* The states in the order of the factors. */
 static const uint8_t ORDER[] = {0};
 
+static const ekf_place PLACES[] = {
+    {0, EKF_MOVING, 1, 0},
+};
+
 /* Checks what a step has left behind. */
 static uint32_t review(langmuir_float_filter *filter, uint32_t health) {
     health |= ud_tidy(1, filter->factors);
@@ -15,22 +19,44 @@ static uint32_t review(langmuir_float_filter *filter, uint32_t health) {
     return health | filter->overflow;
 }
 
+/* Sets one state, and makes it independent of the others. */
+static uint32_t assign(langmuir_float_filter *filter, int state, kin_num value, kin_num variance) {
+    kin_num scratch[3];
+    ekf_detach(filter->factors, &PLACES[state], variance, scratch);
+    if (num_is_missing(value)) {
+        return 0;
+    }
+    return ekf_assign(&filter->states[state], &PLACES[state], value);
+}
+
+/* The constants and the prior. */
+static uint32_t begin(langmuir_float_filter *filter, const kin_num *settings) {
+    uint32_t health = 0;
+    (void)settings;
+    kin_num states[1];
+    states[0] = NUM_ZERO;
+    kin_num variances[1];
+    variances[0] = (kin_num)1e+24;
+    return health | langmuir_float_reset(filter, states, variances);
+}
+
 /* The dynamics. */
 static uint32_t advance(langmuir_float_filter *filter, const kin_num *inputs) {
     const uint32_t dither = ud_next_dither(&filter->dither);
     kin_num scratch[2];
     uint32_t health = 0;
-    (void)inputs, (void)scratch, (void)dither;
+    (void)inputs;
+    (void)scratch, (void)dither;
+    const kin_num t_0 = num_mul(inputs[LANGMUIR_INPUT_DT], inputs[LANGMUIR_INPUT_RATE]);
+    const kin_num t_1 = num_sub(NUM_ONE, num_exp(num_neg(t_0)));
     const kin_num response = state_value(&filter->states[LANGMUIR_STATE_RESPONSE]);
-    const kin_num t_1 = num_mul(inputs[LANGMUIR_INPUT_DT], inputs[LANGMUIR_INPUT_RATE]);
-    const kin_num t_2 = num_sub(NUM_ONE, num_exp(num_neg(t_1)));
     const kin_num t_3 = num_sub(inputs[LANGMUIR_INPUT_PLATEAU], response);
     const kin_num t_4 = num_mul(inputs[LANGMUIR_INPUT_DRIFT], inputs[LANGMUIR_INPUT_DT]);
 
-    health |= state_move(&filter->states[LANGMUIR_STATE_RESPONSE], num_madd(t_2, t_3, t_4));
+    health |= state_move(&filter->states[LANGMUIR_STATE_RESPONSE], num_madd(t_1, t_3, t_4));
     {
         kin_num transition[1];
-        transition[0] = num_sub(NUM_ONE, t_2);
+        transition[0] = num_sub(NUM_ONE, t_1);
         ud_transform(1, 1, filter->factors, transition, scratch);
     }
     ud_add_diagonal(filter->factors, 0, inputs[LANGMUIR_INPUT_Q], dither, scratch);
@@ -45,18 +71,27 @@ static uint32_t correct(langmuir_float_filter *filter, const kin_num *inputs, co
     kin_num f[1];
     kin_num correction[1];
     ekf_reading reading;
-    (void)inputs;
+    (void)inputs, (void)signals;
     correction[0] = NUM_ZERO;
-    const kin_num response = state_value(&filter->states[LANGMUIR_STATE_RESPONSE]);
 
-    if (!num_is_missing(signals[LANGMUIR_SIGNAL_Z])) {
-        ekf_direct(1, filter->factors, 0, f);
-        reading.value = signals[LANGMUIR_SIGNAL_Z];
-        reading.residual = num_sub(signals[LANGMUIR_SIGNAL_Z], response);
-        reading.variance = inputs[LANGMUIR_INPUT_R];
-        reading.gate2 = NUM_ZERO;
-        health |= ekf_update(1, filter->factors, 0, f, &reading, dither,
-                             &filter->doubts[LANGMUIR_SIGNAL_Z], correction + 0, scratch);
+    if (num_is_missing(signals[LANGMUIR_SIGNAL_Z])) {
+        /* Nothing to take in. */
+    } else {
+        const kin_num response = state_value(&filter->states[LANGMUIR_STATE_RESPONSE]);
+        const kin_num t_1 = num_select(num_absent(inputs[LANGMUIR_INPUT_R]), NUM_ONE, NUM_ZERO);
+        if (num_is_positive(t_1)) {
+            health |= KIN_REJECTED | KIN_OUT_OF_RANGE;
+        } else {
+            reading.value = signals[LANGMUIR_SIGNAL_Z];
+            reading.residual = num_sub(signals[LANGMUIR_SIGNAL_Z], response);
+            reading.variance = inputs[LANGMUIR_INPUT_R];
+            reading.gate2 = NUM_ZERO;
+            uint32_t found;
+            ekf_direct(1, filter->factors, 0, f);
+            found = ekf_update(1, filter->factors, 0, f, &reading, dither,
+                &filter->doubts[LANGMUIR_SIGNAL_Z], correction + 0, scratch);
+            health |= found;
+        }
     }
     health |= state_move(&filter->states[LANGMUIR_STATE_RESPONSE], correction[0]);
     return health;
@@ -67,13 +102,7 @@ void langmuir_float_defaults(kin_float *settings) {
 }
 
 uint32_t langmuir_float_init(langmuir_float_filter *filter, const kin_float *settings) {
-    uint32_t health = 0;
-    (void)settings;
-    kin_num states[1];
-    states[0] = NUM_ZERO;
-    kin_num variances[1];
-    variances[0] = (kin_num)1e+24;
-    return health | langmuir_float_reset(filter, states, variances);
+    return begin(filter, settings);
 }
 
 uint32_t langmuir_float_reset(langmuir_float_filter *filter, const kin_float *states, const kin_float *variances) {
@@ -91,13 +120,13 @@ uint32_t langmuir_float_reset(langmuir_float_filter *filter, const kin_float *st
 uint32_t langmuir_float_predict(langmuir_float_filter *filter, const kin_float *inputs) {
     uint32_t health = 0;
     if (num_is_missing(inputs[LANGMUIR_INPUT_DT]) ||
-        num_less(inputs[LANGMUIR_INPUT_DT], NUM_ZERO) ||
-        num_less((kin_num)1000000000.0, inputs[LANGMUIR_INPUT_DT])) {
+        ekf_outside(inputs[LANGMUIR_INPUT_DT], NUM_ZERO,
+                    (kin_num)1000000000.0)) {
         health |= KIN_OUT_OF_RANGE;
     }
     if (num_is_missing(inputs[LANGMUIR_INPUT_RATE]) ||
-        num_less(inputs[LANGMUIR_INPUT_RATE], NUM_ZERO) ||
-        num_less((kin_num)1000000000.0, inputs[LANGMUIR_INPUT_RATE])) {
+        ekf_outside(inputs[LANGMUIR_INPUT_RATE], NUM_ZERO,
+                    (kin_num)1000000000.0)) {
         health |= KIN_OUT_OF_RANGE;
     }
     if (num_is_missing(inputs[LANGMUIR_INPUT_PLATEAU])) {
@@ -107,13 +136,13 @@ uint32_t langmuir_float_predict(langmuir_float_filter *filter, const kin_float *
         health |= KIN_OUT_OF_RANGE;
     }
     if (num_is_missing(inputs[LANGMUIR_INPUT_Q]) ||
-        num_less(inputs[LANGMUIR_INPUT_Q], NUM_ZERO) ||
-        num_less((kin_num)1e+60, inputs[LANGMUIR_INPUT_Q])) {
+        ekf_outside(inputs[LANGMUIR_INPUT_Q], NUM_ZERO,
+                    (kin_num)1e+60)) {
         health |= KIN_OUT_OF_RANGE;
     }
-    if (num_is_missing(inputs[LANGMUIR_INPUT_R]) ||
-        num_less(inputs[LANGMUIR_INPUT_R], NUM_ZERO) ||
-        num_less((kin_num)1e+60, inputs[LANGMUIR_INPUT_R])) {
+    if (!num_is_missing(inputs[LANGMUIR_INPUT_R]) &&
+        ekf_outside(inputs[LANGMUIR_INPUT_R], NUM_ZERO,
+                    (kin_num)1e+60)) {
         health |= KIN_OUT_OF_RANGE;
     }
     health |= advance(filter, inputs);
@@ -122,30 +151,24 @@ uint32_t langmuir_float_predict(langmuir_float_filter *filter, const kin_float *
 
 uint32_t langmuir_float_update(langmuir_float_filter *filter, const kin_float *inputs, const kin_float *signals) {
     uint32_t health = 0;
-    if (num_is_missing(inputs[LANGMUIR_INPUT_DT]) ||
-        num_less(inputs[LANGMUIR_INPUT_DT], NUM_ZERO) ||
-        num_less((kin_num)1000000000.0, inputs[LANGMUIR_INPUT_DT])) {
+    if (!num_is_missing(inputs[LANGMUIR_INPUT_DT]) &&
+        ekf_outside(inputs[LANGMUIR_INPUT_DT], NUM_ZERO,
+                    (kin_num)1000000000.0)) {
         health |= KIN_OUT_OF_RANGE;
     }
-    if (num_is_missing(inputs[LANGMUIR_INPUT_RATE]) ||
-        num_less(inputs[LANGMUIR_INPUT_RATE], NUM_ZERO) ||
-        num_less((kin_num)1000000000.0, inputs[LANGMUIR_INPUT_RATE])) {
+    if (!num_is_missing(inputs[LANGMUIR_INPUT_RATE]) &&
+        ekf_outside(inputs[LANGMUIR_INPUT_RATE], NUM_ZERO,
+                    (kin_num)1000000000.0)) {
         health |= KIN_OUT_OF_RANGE;
     }
-    if (num_is_missing(inputs[LANGMUIR_INPUT_PLATEAU])) {
+    if (!num_is_missing(inputs[LANGMUIR_INPUT_Q]) &&
+        ekf_outside(inputs[LANGMUIR_INPUT_Q], NUM_ZERO,
+                    (kin_num)1e+60)) {
         health |= KIN_OUT_OF_RANGE;
     }
-    if (num_is_missing(inputs[LANGMUIR_INPUT_DRIFT])) {
-        health |= KIN_OUT_OF_RANGE;
-    }
-    if (num_is_missing(inputs[LANGMUIR_INPUT_Q]) ||
-        num_less(inputs[LANGMUIR_INPUT_Q], NUM_ZERO) ||
-        num_less((kin_num)1e+60, inputs[LANGMUIR_INPUT_Q])) {
-        health |= KIN_OUT_OF_RANGE;
-    }
-    if (num_is_missing(inputs[LANGMUIR_INPUT_R]) ||
-        num_less(inputs[LANGMUIR_INPUT_R], NUM_ZERO) ||
-        num_less((kin_num)1e+60, inputs[LANGMUIR_INPUT_R])) {
+    if (!num_is_missing(inputs[LANGMUIR_INPUT_R]) &&
+        ekf_outside(inputs[LANGMUIR_INPUT_R], NUM_ZERO,
+                    (kin_num)1e+60)) {
         health |= KIN_OUT_OF_RANGE;
     }
     health |= correct(filter, inputs, signals);
@@ -155,13 +178,13 @@ uint32_t langmuir_float_update(langmuir_float_filter *filter, const kin_float *i
 uint32_t langmuir_float_step(langmuir_float_filter *filter, const kin_float *inputs, const kin_float *signals) {
     uint32_t health = 0;
     if (num_is_missing(inputs[LANGMUIR_INPUT_DT]) ||
-        num_less(inputs[LANGMUIR_INPUT_DT], NUM_ZERO) ||
-        num_less((kin_num)1000000000.0, inputs[LANGMUIR_INPUT_DT])) {
+        ekf_outside(inputs[LANGMUIR_INPUT_DT], NUM_ZERO,
+                    (kin_num)1000000000.0)) {
         health |= KIN_OUT_OF_RANGE;
     }
     if (num_is_missing(inputs[LANGMUIR_INPUT_RATE]) ||
-        num_less(inputs[LANGMUIR_INPUT_RATE], NUM_ZERO) ||
-        num_less((kin_num)1000000000.0, inputs[LANGMUIR_INPUT_RATE])) {
+        ekf_outside(inputs[LANGMUIR_INPUT_RATE], NUM_ZERO,
+                    (kin_num)1000000000.0)) {
         health |= KIN_OUT_OF_RANGE;
     }
     if (num_is_missing(inputs[LANGMUIR_INPUT_PLATEAU])) {
@@ -171,18 +194,34 @@ uint32_t langmuir_float_step(langmuir_float_filter *filter, const kin_float *inp
         health |= KIN_OUT_OF_RANGE;
     }
     if (num_is_missing(inputs[LANGMUIR_INPUT_Q]) ||
-        num_less(inputs[LANGMUIR_INPUT_Q], NUM_ZERO) ||
-        num_less((kin_num)1e+60, inputs[LANGMUIR_INPUT_Q])) {
+        ekf_outside(inputs[LANGMUIR_INPUT_Q], NUM_ZERO,
+                    (kin_num)1e+60)) {
         health |= KIN_OUT_OF_RANGE;
     }
-    if (num_is_missing(inputs[LANGMUIR_INPUT_R]) ||
-        num_less(inputs[LANGMUIR_INPUT_R], NUM_ZERO) ||
-        num_less((kin_num)1e+60, inputs[LANGMUIR_INPUT_R])) {
+    if (!num_is_missing(inputs[LANGMUIR_INPUT_R]) &&
+        ekf_outside(inputs[LANGMUIR_INPUT_R], NUM_ZERO,
+                    (kin_num)1e+60)) {
         health |= KIN_OUT_OF_RANGE;
     }
     health |= advance(filter, inputs);
     health |= correct(filter, inputs, signals);
     return review(filter, health);
+}
+
+uint32_t langmuir_float_set(langmuir_float_filter *filter, int state, kin_float value, kin_float variance) {
+    if (state < 0 || state >= 1 || num_is_positive(num_neg(variance))) {
+        return KIN_REJECTED;
+    }
+    return review(filter, assign(filter, state, value, variance));
+}
+
+uint32_t langmuir_float_free(langmuir_float_filter *filter, int state, kin_float variance) {
+    kin_num scratch[1];
+    if (state < 0 || state >= 1 || num_is_missing(variance) || num_less(variance, NUM_ZERO)) {
+        return KIN_REJECTED;
+    }
+    ekf_free(filter->factors, &PLACES[state], variance, scratch);
+    return review(filter, 0);
 }
 
 void langmuir_float_states(const langmuir_float_filter *filter, kin_float *states) {

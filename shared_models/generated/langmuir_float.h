@@ -38,48 +38,59 @@ enum {
     LANGMUIR_SETTINGS
 };
 
-enum { LANGMUIR_NOISES = 1 };
+enum {
+    LANGMUIR_NOISES = 1,
+    LANGMUIR_ROTATIONS = 0,
+    LANGMUIR_USES_WIDE = 1 /* whether it has a use for over 30 bits */
+};
 #endif
 
 typedef struct {
     kin_float states[LANGMUIR_STATES];
     kin_float factors[1]; /* the covariance, as U D U' */
-    kin_float constants[1]; /* worked out from the settings */
+    kin_float constants[1]; /* from the settings */
     uint32_t dither;
-    uint8_t doubts[LANGMUIR_SIGNALS];
+    uint8_t doubts[1];
     uint8_t overflow;
 } langmuir_float_filter;
 
 /* Fills in every setting's default. */
-void langmuir_float_defaults(kin_float *settings);
+KIN_API void langmuir_float_defaults(kin_float *settings);
 
 /* Starts from the model's prior. */
-uint32_t langmuir_float_init(langmuir_float_filter *filter, const kin_float *settings);
+KIN_API uint32_t langmuir_float_init(langmuir_float_filter *filter, const kin_float *settings);
 
 /* Starts again, after init, from these states and variances. */
-uint32_t langmuir_float_reset(langmuir_float_filter *filter, const kin_float *states, const kin_float *variances);
+KIN_API uint32_t langmuir_float_reset(langmuir_float_filter *filter, const kin_float *states, const kin_float *variances);
 
 /* Moves one step on. */
-uint32_t langmuir_float_predict(langmuir_float_filter *filter, const kin_float *inputs);
+KIN_API uint32_t langmuir_float_predict(langmuir_float_filter *filter, const kin_float *inputs);
 
 /* Takes in the signals, one at a time; a missing one skips only itself. */
-uint32_t langmuir_float_update(langmuir_float_filter *filter, const kin_float *inputs, const kin_float *signals);
+KIN_API uint32_t langmuir_float_update(langmuir_float_filter *filter, const kin_float *inputs, const kin_float *signals);
 
 /* Predicts, then updates. */
-uint32_t langmuir_float_step(langmuir_float_filter *filter, const kin_float *inputs, const kin_float *signals);
+KIN_API uint32_t langmuir_float_step(langmuir_float_filter *filter, const kin_float *inputs, const kin_float *signals);
+
+/* Sets one state, independent of the others, whose covariance stays as it is. A missing
+ * value or variance keeps the one that the state has. */
+KIN_API uint32_t langmuir_float_set(langmuir_float_filter *filter, int state, kin_float value, kin_float variance);
+
+/* Adds to one state's variance, as after a jump of unknown size. All else stays as it is. */
+KIN_API uint32_t langmuir_float_free(langmuir_float_filter *filter, int state, kin_float variance);
 
 /* The estimate. */
-void langmuir_float_states(const langmuir_float_filter *filter, kin_float *states);
+KIN_API void langmuir_float_states(const langmuir_float_filter *filter, kin_float *states);
 
 /* Each state's variance. */
-void langmuir_float_variances(const langmuir_float_filter *filter, kin_float *variances);
+KIN_API void langmuir_float_variances(const langmuir_float_filter *filter, kin_float *variances);
 
 /* The covariance, row by row. */
-void langmuir_float_covariance(const langmuir_float_filter *filter, kin_float *matrix);
+KIN_API void langmuir_float_covariance(const langmuir_float_filter *filter, kin_float *matrix);
 
 /* For smoothers. Per state: a row of the covariance's square root, a row of the next
  * prediction's Jacobian, and the effect of one sigma of each noise. */
-void langmuir_float_linearise(const langmuir_float_filter *filter, const kin_float *inputs, kin_float *rows);
+KIN_API void langmuir_float_linearise(const langmuir_float_filter *filter, const kin_float *inputs, kin_float *rows);
 
 #ifdef __cplusplus
 }

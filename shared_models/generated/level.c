@@ -4,9 +4,14 @@
 #define KIN_UNROLLED
 #include "kin_math_fixed.h"
 #include "kin_ekf.h"
+#include "kin_wide.h"
 
 /* The states in the order of the factors. */
 static const uint8_t ORDER[] = {0};
+
+static const ekf_place PLACES[] = {
+    {0, EKF_MOVING, 1, 0},
+};
 
 /* Checks what a step has left behind. */
 static uint32_t review(level_filter *filter, uint32_t health) {
@@ -15,12 +20,54 @@ static uint32_t review(level_filter *filter, uint32_t health) {
     return health | filter->overflow;
 }
 
+/* Sets one state, and makes it independent of the others. */
+static uint32_t assign(level_filter *filter, int state, kin_num value, kin_num variance) {
+    kin_num scratch[3];
+    ekf_detach(filter->factors, &PLACES[state], variance, scratch);
+    if (num_is_missing(value)) {
+        return 0;
+    }
+    return ekf_assign(&filter->states[state], &PLACES[state], value);
+}
+
+/* The constants and the prior. */
+static uint32_t begin(level_filter *filter, const kin_num *settings) {
+    uint32_t health = 0;
+    (void)settings;
+    if (num_is_missing(settings[LEVEL_SETTING_Q]) ||
+        ekf_outside(settings[LEVEL_SETTING_Q], NUM_ZERO,
+                    kin_raw(1336382356, 169 /* 1e+60 */))) {
+        health |= KIN_OUT_OF_RANGE;
+    }
+    if (num_is_missing(settings[LEVEL_SETTING_R]) ||
+        ekf_outside(settings[LEVEL_SETTING_R], kin_raw(1725436586, -230 /* 1e-60 */),
+                    kin_raw(1336382356, 169 /* 1e+60 */))) {
+        health |= KIN_OUT_OF_RANGE;
+    }
+    if (num_is_missing(settings[LEVEL_SETTING_GATE]) ||
+        ekf_outside(settings[LEVEL_SETTING_GATE], NUM_ZERO,
+                    kin_raw(2048000000, -11 /* 1000000 */))) {
+        health |= KIN_OUT_OF_RANGE;
+    }
+    const kin_num t_0 = num_mul(settings[LEVEL_SETTING_GATE], settings[LEVEL_SETTING_GATE]);
+    const kin_num t_1 = num_mul(kin_raw(1455191522, 36 /* 1e+20 */), settings[LEVEL_SETTING_R]);
+    filter->constants[0] = settings[LEVEL_SETTING_R];
+    filter->constants[1] = settings[LEVEL_SETTING_Q];
+    filter->constants[2] = t_0;
+    kin_num states[1];
+    states[0] = NUM_ZERO;
+    kin_num variances[1];
+    variances[0] = t_1;
+    return health | level_reset(filter, states, variances);
+}
+
 /* The dynamics. */
 static uint32_t advance(level_filter *filter, const kin_num *inputs) {
     const uint32_t dither = ud_next_dither(&filter->dither);
     kin_num scratch[2];
     uint32_t health = 0;
-    (void)inputs, (void)scratch, (void)dither;
+    (void)inputs;
+    (void)scratch, (void)dither;
 
     ud_add_diagonal(filter->factors, 0, filter->constants[1], dither, scratch);
     return health;
@@ -34,18 +81,22 @@ static uint32_t correct(level_filter *filter, const kin_num *inputs, const kin_n
     kin_num f[1];
     kin_num correction[1];
     ekf_reading reading;
-    (void)inputs;
+    (void)inputs, (void)signals;
     correction[0] = NUM_ZERO;
-    const kin_num level = state_value(&filter->states[LEVEL_STATE_LEVEL]);
 
-    if (!num_is_missing(signals[LEVEL_SIGNAL_Z])) {
-        ekf_direct(1, filter->factors, 0, f);
+    if (num_is_missing(signals[LEVEL_SIGNAL_Z])) {
+        /* Nothing to take in. */
+    } else {
+        const kin_num level = state_value(&filter->states[LEVEL_STATE_LEVEL]);
         reading.value = signals[LEVEL_SIGNAL_Z];
         reading.residual = num_sub(signals[LEVEL_SIGNAL_Z], level);
         reading.variance = filter->constants[0];
         reading.gate2 = filter->constants[2];
-        health |= ekf_update(1, filter->factors, 0, f, &reading, dither,
-                             &filter->doubts[LEVEL_SIGNAL_Z], correction + 0, scratch);
+        uint32_t found;
+        ekf_direct(1, filter->factors, 0, f);
+        found = ekf_update(1, filter->factors, 0, f, &reading, dither,
+            &filter->doubts[LEVEL_SIGNAL_Z], correction + 0, scratch);
+        health |= found;
     }
     health |= state_move(&filter->states[LEVEL_STATE_LEVEL], correction[0]);
     return health;
@@ -58,32 +109,7 @@ void level_defaults(kin_fixed *settings) {
 }
 
 uint32_t level_init(level_filter *filter, const kin_fixed *settings) {
-    uint32_t health = 0;
-    if (num_is_missing(settings[LEVEL_SETTING_Q]) ||
-        num_less(settings[LEVEL_SETTING_Q], NUM_ZERO) ||
-        num_less(kin_raw(1336382356, 169 /* 1e+60 */), settings[LEVEL_SETTING_Q])) {
-        health |= KIN_OUT_OF_RANGE;
-    }
-    if (num_is_missing(settings[LEVEL_SETTING_R]) ||
-        num_less(settings[LEVEL_SETTING_R], kin_raw(1725436586, -230 /* 1e-60 */)) ||
-        num_less(kin_raw(1336382356, 169 /* 1e+60 */), settings[LEVEL_SETTING_R])) {
-        health |= KIN_OUT_OF_RANGE;
-    }
-    if (num_is_missing(settings[LEVEL_SETTING_GATE]) ||
-        num_less(settings[LEVEL_SETTING_GATE], NUM_ZERO) ||
-        num_less(kin_raw(2048000000, -11 /* 1000000 */), settings[LEVEL_SETTING_GATE])) {
-        health |= KIN_OUT_OF_RANGE;
-    }
-    const kin_num t_0 = num_mul(settings[LEVEL_SETTING_GATE], settings[LEVEL_SETTING_GATE]);
-    const kin_num t_1 = num_mul(kin_raw(1455191522, 36 /* 1e+20 */), settings[LEVEL_SETTING_R]);
-    filter->constants[0] = settings[LEVEL_SETTING_R];
-    filter->constants[1] = settings[LEVEL_SETTING_Q];
-    filter->constants[2] = t_0;
-    kin_num states[1];
-    states[0] = NUM_ZERO;
-    kin_num variances[1];
-    variances[0] = t_1;
-    return health | level_reset(filter, states, variances);
+    return begin(filter, settings);
 }
 
 uint32_t level_reset(level_filter *filter, const kin_fixed *states, const kin_fixed *variances) {
@@ -117,6 +143,22 @@ uint32_t level_step(level_filter *filter, const kin_fixed *inputs, const kin_fix
     return review(filter, health);
 }
 
+uint32_t level_set(level_filter *filter, int state, kin_fixed value, kin_fixed variance) {
+    if (state < 0 || state >= 1 || num_is_positive(num_neg(variance))) {
+        return KIN_REJECTED;
+    }
+    return review(filter, assign(filter, state, value, variance));
+}
+
+uint32_t level_free(level_filter *filter, int state, kin_fixed variance) {
+    kin_num scratch[1];
+    if (state < 0 || state >= 1 || num_is_missing(variance) || num_less(variance, NUM_ZERO)) {
+        return KIN_REJECTED;
+    }
+    ekf_free(filter->factors, &PLACES[state], variance, scratch);
+    return review(filter, 0);
+}
+
 void level_states(const level_filter *filter, kin_fixed *states) {
     for (int i = 0; i < 1; i++) {
         states[i] = state_value(&filter->states[i]);
@@ -132,4 +174,72 @@ void level_covariance(const level_filter *filter, kin_fixed *matrix) {
         matrix[i] = NUM_ZERO;
     }
     ud_scatter(1, filter->factors, ORDER + 0, 1, matrix);
+}
+
+uint32_t level_init_wide(level_filter *filter, const kin_wide *wide_settings) {
+    kin_num settings[3];
+    wide_round_all(3, wide_settings, settings);
+    return level_init(filter, settings);
+}
+
+uint32_t level_step_wide(level_filter *filter, const kin_wide *wide_inputs,
+    const kin_wide *wide_signals) {
+    const kin_num *inputs = 0;
+    (void)wide_inputs;
+    kin_num signals[1];
+    wide_round_all(1, wide_signals, signals);
+    return level_step(filter, inputs, signals);
+}
+
+uint32_t level_set_wide(level_filter *filter, int state, kin_wide value, kin_wide variance) {
+    if (state < 0 || state >= 1 || wide_round(variance).mantissa < 0) {
+        return KIN_REJECTED;
+    }
+    uint32_t health = assign(filter, state, wide_round(value), wide_round(variance));
+    if (!num_is_missing(wide_round(value))) {
+        health |= state_add(&filter->states[state], wide_remainder(value));
+    }
+    return review(filter, health);
+}
+
+void level_states_wide(const level_filter *filter, kin_wide *states) {
+    for (int i = 0; i < 1; i++) {
+        states[i] = state_wide(&filter->states[i]);
+    }
+}
+
+void level_defaults_f32(float *settings) {
+    kin_num numbers[3];
+    level_defaults(numbers);
+    kin_to_floats(3, numbers, settings);
+}
+
+uint32_t level_init_f32(level_filter *filter, const float *float_settings) {
+    kin_num settings[3];
+    kin_from_floats(3, float_settings, settings);
+    kin_num usual[3];
+    level_defaults(usual);
+    kin_keep_defaults(3, usual, settings);
+    return level_init(filter, settings);
+}
+
+uint32_t level_step_f32(level_filter *filter, const float *float_inputs,
+    const float *float_signals) {
+    const kin_num *inputs = 0;
+    (void)float_inputs;
+    kin_num signals[1];
+    kin_from_floats(1, float_signals, signals);
+    return level_step(filter, inputs, signals);
+}
+
+void level_states_f32(const level_filter *filter, float *states) {
+    kin_num numbers[1];
+    level_states(filter, numbers);
+    kin_to_floats(1, numbers, states);
+}
+
+void level_variances_f32(const level_filter *filter, float *variances) {
+    kin_num numbers[1];
+    level_variances(filter, numbers);
+    kin_to_floats(1, numbers, variances);
 }

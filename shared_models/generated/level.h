@@ -35,44 +35,71 @@ enum {
     LEVEL_SETTINGS
 };
 
-enum { LEVEL_NOISES = 1 };
+enum {
+    LEVEL_NOISES = 1,
+    LEVEL_ROTATIONS = 0,
+    LEVEL_USES_WIDE = 0 /* whether it has a use for over 30 bits */
+};
 #endif
 
 typedef struct {
     kin_fixed_state states[LEVEL_STATES];
     kin_fixed factors[1]; /* the covariance, as U D U' */
-    kin_fixed constants[3]; /* worked out from the settings */
+    kin_fixed constants[3]; /* from the settings */
     uint32_t dither;
-    uint8_t doubts[LEVEL_SIGNALS];
+    uint8_t doubts[1];
     uint8_t overflow;
 } level_filter;
 
 /* Fills in every setting's default. */
-void level_defaults(kin_fixed *settings);
+KIN_API void level_defaults(kin_fixed *settings);
 
 /* Starts from the model's prior. */
-uint32_t level_init(level_filter *filter, const kin_fixed *settings);
+KIN_API uint32_t level_init(level_filter *filter, const kin_fixed *settings);
 
 /* Starts again, after init, from these states and variances. */
-uint32_t level_reset(level_filter *filter, const kin_fixed *states, const kin_fixed *variances);
+KIN_API uint32_t level_reset(level_filter *filter, const kin_fixed *states, const kin_fixed *variances);
 
 /* Moves one step on. */
-uint32_t level_predict(level_filter *filter, const kin_fixed *inputs);
+KIN_API uint32_t level_predict(level_filter *filter, const kin_fixed *inputs);
 
 /* Takes in the signals, one at a time; a missing one skips only itself. */
-uint32_t level_update(level_filter *filter, const kin_fixed *inputs, const kin_fixed *signals);
+KIN_API uint32_t level_update(level_filter *filter, const kin_fixed *inputs, const kin_fixed *signals);
 
 /* Predicts, then updates. */
-uint32_t level_step(level_filter *filter, const kin_fixed *inputs, const kin_fixed *signals);
+KIN_API uint32_t level_step(level_filter *filter, const kin_fixed *inputs, const kin_fixed *signals);
+
+/* Sets one state, independent of the others, whose covariance stays as it is. A missing
+ * value or variance keeps the one that the state has. */
+KIN_API uint32_t level_set(level_filter *filter, int state, kin_fixed value, kin_fixed variance);
+
+/* Adds to one state's variance, as after a jump of unknown size. All else stays as it is. */
+KIN_API uint32_t level_free(level_filter *filter, int state, kin_fixed variance);
 
 /* The estimate. */
-void level_states(const level_filter *filter, kin_fixed *states);
+KIN_API void level_states(const level_filter *filter, kin_fixed *states);
 
 /* Each state's variance. */
-void level_variances(const level_filter *filter, kin_fixed *variances);
+KIN_API void level_variances(const level_filter *filter, kin_fixed *variances);
 
 /* The covariance, row by row. */
-void level_covariance(const level_filter *filter, kin_fixed *matrix);
+KIN_API void level_covariance(const level_filter *filter, kin_fixed *matrix);
+
+/* Those that end in _wide take and give 53 bits, for values such as map coordinates. */
+KIN_API uint32_t level_init_wide(level_filter *filter, const kin_wide *wide_settings);
+KIN_API uint32_t level_step_wide(level_filter *filter, const kin_wide *wide_inputs,
+    const kin_wide *wide_signals);
+KIN_API uint32_t level_set_wide(level_filter *filter, int state, kin_wide value, kin_wide variance);
+KIN_API void level_states_wide(const level_filter *filter, kin_wide *states);
+
+/* Those that end in _f32 take and give plain floats, and NAN is a missing reading. They
+ * need no FPU and no library. */
+KIN_API void level_defaults_f32(float *settings);
+KIN_API uint32_t level_init_f32(level_filter *filter, const float *float_settings);
+KIN_API uint32_t level_step_f32(level_filter *filter, const float *float_inputs,
+    const float *float_signals);
+KIN_API void level_states_f32(const level_filter *filter, float *states);
+KIN_API void level_variances_f32(const level_filter *filter, float *variances);
 
 #ifdef __cplusplus
 }

@@ -8,6 +8,10 @@
 /* The states in the order of the factors. */
 static const uint8_t ORDER[] = {0};
 
+static const ekf_place PLACES[] = {
+    {0, EKF_MOVING, 1, 0},
+};
+
 /* Checks what a step has left behind. */
 static uint32_t review(level_float_filter *filter, uint32_t health) {
     health |= ud_tidy(1, filter->factors);
@@ -15,12 +19,54 @@ static uint32_t review(level_float_filter *filter, uint32_t health) {
     return health | filter->overflow;
 }
 
+/* Sets one state, and makes it independent of the others. */
+static uint32_t assign(level_float_filter *filter, int state, kin_num value, kin_num variance) {
+    kin_num scratch[3];
+    ekf_detach(filter->factors, &PLACES[state], variance, scratch);
+    if (num_is_missing(value)) {
+        return 0;
+    }
+    return ekf_assign(&filter->states[state], &PLACES[state], value);
+}
+
+/* The constants and the prior. */
+static uint32_t begin(level_float_filter *filter, const kin_num *settings) {
+    uint32_t health = 0;
+    (void)settings;
+    if (num_is_missing(settings[LEVEL_SETTING_Q]) ||
+        ekf_outside(settings[LEVEL_SETTING_Q], NUM_ZERO,
+                    (kin_num)1e+60)) {
+        health |= KIN_OUT_OF_RANGE;
+    }
+    if (num_is_missing(settings[LEVEL_SETTING_R]) ||
+        ekf_outside(settings[LEVEL_SETTING_R], (kin_num)1e-60,
+                    (kin_num)1e+60)) {
+        health |= KIN_OUT_OF_RANGE;
+    }
+    if (num_is_missing(settings[LEVEL_SETTING_GATE]) ||
+        ekf_outside(settings[LEVEL_SETTING_GATE], NUM_ZERO,
+                    (kin_num)1000000.0)) {
+        health |= KIN_OUT_OF_RANGE;
+    }
+    const kin_num t_0 = num_mul(settings[LEVEL_SETTING_GATE], settings[LEVEL_SETTING_GATE]);
+    const kin_num t_1 = num_mul((kin_num)1e+20, settings[LEVEL_SETTING_R]);
+    filter->constants[0] = settings[LEVEL_SETTING_R];
+    filter->constants[1] = settings[LEVEL_SETTING_Q];
+    filter->constants[2] = t_0;
+    kin_num states[1];
+    states[0] = NUM_ZERO;
+    kin_num variances[1];
+    variances[0] = t_1;
+    return health | level_float_reset(filter, states, variances);
+}
+
 /* The dynamics. */
 static uint32_t advance(level_float_filter *filter, const kin_num *inputs) {
     const uint32_t dither = ud_next_dither(&filter->dither);
     kin_num scratch[2];
     uint32_t health = 0;
-    (void)inputs, (void)scratch, (void)dither;
+    (void)inputs;
+    (void)scratch, (void)dither;
 
     ud_add_diagonal(filter->factors, 0, filter->constants[1], dither, scratch);
     return health;
@@ -34,18 +80,22 @@ static uint32_t correct(level_float_filter *filter, const kin_num *inputs, const
     kin_num f[1];
     kin_num correction[1];
     ekf_reading reading;
-    (void)inputs;
+    (void)inputs, (void)signals;
     correction[0] = NUM_ZERO;
-    const kin_num level = state_value(&filter->states[LEVEL_STATE_LEVEL]);
 
-    if (!num_is_missing(signals[LEVEL_SIGNAL_Z])) {
-        ekf_direct(1, filter->factors, 0, f);
+    if (num_is_missing(signals[LEVEL_SIGNAL_Z])) {
+        /* Nothing to take in. */
+    } else {
+        const kin_num level = state_value(&filter->states[LEVEL_STATE_LEVEL]);
         reading.value = signals[LEVEL_SIGNAL_Z];
         reading.residual = num_sub(signals[LEVEL_SIGNAL_Z], level);
         reading.variance = filter->constants[0];
         reading.gate2 = filter->constants[2];
-        health |= ekf_update(1, filter->factors, 0, f, &reading, dither,
-                             &filter->doubts[LEVEL_SIGNAL_Z], correction + 0, scratch);
+        uint32_t found;
+        ekf_direct(1, filter->factors, 0, f);
+        found = ekf_update(1, filter->factors, 0, f, &reading, dither,
+            &filter->doubts[LEVEL_SIGNAL_Z], correction + 0, scratch);
+        health |= found;
     }
     health |= state_move(&filter->states[LEVEL_STATE_LEVEL], correction[0]);
     return health;
@@ -58,32 +108,7 @@ void level_float_defaults(kin_float *settings) {
 }
 
 uint32_t level_float_init(level_float_filter *filter, const kin_float *settings) {
-    uint32_t health = 0;
-    if (num_is_missing(settings[LEVEL_SETTING_Q]) ||
-        num_less(settings[LEVEL_SETTING_Q], NUM_ZERO) ||
-        num_less((kin_num)1e+60, settings[LEVEL_SETTING_Q])) {
-        health |= KIN_OUT_OF_RANGE;
-    }
-    if (num_is_missing(settings[LEVEL_SETTING_R]) ||
-        num_less(settings[LEVEL_SETTING_R], (kin_num)1e-60) ||
-        num_less((kin_num)1e+60, settings[LEVEL_SETTING_R])) {
-        health |= KIN_OUT_OF_RANGE;
-    }
-    if (num_is_missing(settings[LEVEL_SETTING_GATE]) ||
-        num_less(settings[LEVEL_SETTING_GATE], NUM_ZERO) ||
-        num_less((kin_num)1000000.0, settings[LEVEL_SETTING_GATE])) {
-        health |= KIN_OUT_OF_RANGE;
-    }
-    const kin_num t_0 = num_mul(settings[LEVEL_SETTING_GATE], settings[LEVEL_SETTING_GATE]);
-    const kin_num t_1 = num_mul((kin_num)1e+20, settings[LEVEL_SETTING_R]);
-    filter->constants[0] = settings[LEVEL_SETTING_R];
-    filter->constants[1] = settings[LEVEL_SETTING_Q];
-    filter->constants[2] = t_0;
-    kin_num states[1];
-    states[0] = NUM_ZERO;
-    kin_num variances[1];
-    variances[0] = t_1;
-    return health | level_float_reset(filter, states, variances);
+    return begin(filter, settings);
 }
 
 uint32_t level_float_reset(level_float_filter *filter, const kin_float *states, const kin_float *variances) {
@@ -115,6 +140,22 @@ uint32_t level_float_step(level_float_filter *filter, const kin_float *inputs, c
     health |= advance(filter, inputs);
     health |= correct(filter, inputs, signals);
     return review(filter, health);
+}
+
+uint32_t level_float_set(level_float_filter *filter, int state, kin_float value, kin_float variance) {
+    if (state < 0 || state >= 1 || num_is_positive(num_neg(variance))) {
+        return KIN_REJECTED;
+    }
+    return review(filter, assign(filter, state, value, variance));
+}
+
+uint32_t level_float_free(level_float_filter *filter, int state, kin_float variance) {
+    kin_num scratch[1];
+    if (state < 0 || state >= 1 || num_is_missing(variance) || num_less(variance, NUM_ZERO)) {
+        return KIN_REJECTED;
+    }
+    ekf_free(filter->factors, &PLACES[state], variance, scratch);
+    return review(filter, 0);
 }
 
 void level_float_states(const level_float_filter *filter, kin_float *states) {

@@ -35,48 +35,59 @@ enum {
     LEVEL_SETTINGS
 };
 
-enum { LEVEL_NOISES = 1 };
+enum {
+    LEVEL_NOISES = 1,
+    LEVEL_ROTATIONS = 0,
+    LEVEL_USES_WIDE = 0 /* whether it has a use for over 30 bits */
+};
 #endif
 
 typedef struct {
     kin_float states[LEVEL_STATES];
     kin_float factors[1]; /* the covariance, as U D U' */
-    kin_float constants[3]; /* worked out from the settings */
+    kin_float constants[3]; /* from the settings */
     uint32_t dither;
-    uint8_t doubts[LEVEL_SIGNALS];
+    uint8_t doubts[1];
     uint8_t overflow;
 } level_float_filter;
 
 /* Fills in every setting's default. */
-void level_float_defaults(kin_float *settings);
+KIN_API void level_float_defaults(kin_float *settings);
 
 /* Starts from the model's prior. */
-uint32_t level_float_init(level_float_filter *filter, const kin_float *settings);
+KIN_API uint32_t level_float_init(level_float_filter *filter, const kin_float *settings);
 
 /* Starts again, after init, from these states and variances. */
-uint32_t level_float_reset(level_float_filter *filter, const kin_float *states, const kin_float *variances);
+KIN_API uint32_t level_float_reset(level_float_filter *filter, const kin_float *states, const kin_float *variances);
 
 /* Moves one step on. */
-uint32_t level_float_predict(level_float_filter *filter, const kin_float *inputs);
+KIN_API uint32_t level_float_predict(level_float_filter *filter, const kin_float *inputs);
 
 /* Takes in the signals, one at a time; a missing one skips only itself. */
-uint32_t level_float_update(level_float_filter *filter, const kin_float *inputs, const kin_float *signals);
+KIN_API uint32_t level_float_update(level_float_filter *filter, const kin_float *inputs, const kin_float *signals);
 
 /* Predicts, then updates. */
-uint32_t level_float_step(level_float_filter *filter, const kin_float *inputs, const kin_float *signals);
+KIN_API uint32_t level_float_step(level_float_filter *filter, const kin_float *inputs, const kin_float *signals);
+
+/* Sets one state, independent of the others, whose covariance stays as it is. A missing
+ * value or variance keeps the one that the state has. */
+KIN_API uint32_t level_float_set(level_float_filter *filter, int state, kin_float value, kin_float variance);
+
+/* Adds to one state's variance, as after a jump of unknown size. All else stays as it is. */
+KIN_API uint32_t level_float_free(level_float_filter *filter, int state, kin_float variance);
 
 /* The estimate. */
-void level_float_states(const level_float_filter *filter, kin_float *states);
+KIN_API void level_float_states(const level_float_filter *filter, kin_float *states);
 
 /* Each state's variance. */
-void level_float_variances(const level_float_filter *filter, kin_float *variances);
+KIN_API void level_float_variances(const level_float_filter *filter, kin_float *variances);
 
 /* The covariance, row by row. */
-void level_float_covariance(const level_float_filter *filter, kin_float *matrix);
+KIN_API void level_float_covariance(const level_float_filter *filter, kin_float *matrix);
 
 /* For smoothers. Per state: a row of the covariance's square root, a row of the next
  * prediction's Jacobian, and the effect of one sigma of each noise. */
-void level_float_linearise(const level_float_filter *filter, const kin_float *inputs, kin_float *rows);
+KIN_API void level_float_linearise(const level_float_filter *filter, const kin_float *inputs, kin_float *rows);
 
 #ifdef __cplusplus
 }

@@ -44,6 +44,8 @@ enum {
     LINK_FAULT_TIMER = 8,
     LINK_FAULT_ADC = 16,
     LINK_FAULT_WATCHDOG = 32,
+    LINK_FAULT_IMPLANT_CLOCK = 64,
+    LINK_FAULT_LATE = 128,
     LINK_TYPE_HELLO = 1,
     LINK_TYPE_INFO = 2,
     LINK_TYPE_DONE = 3,
@@ -63,6 +65,11 @@ enum {
     LINK_TYPE_SETUP = 17,
     LINK_TYPE_BEGIN = 18,
     LINK_TYPE_FEED = 19,
+    LINK_TYPE_PROBE = 20,
+    LINK_TYPE_TIMING = 21,
+    LINK_TYPE_ECHO = 22,
+    LINK_TYPE_SENSE = 23,
+    LINK_TYPE_DRIFT = 24,
 };
 
 /* It precedes every body. */
@@ -198,5 +205,33 @@ typedef struct {
     uint32_t count;
     kin_fixed numbers[128];
 } link_feed;
+
+/* Asks for timing. A restart then clears it, and leaves the pulses out of so many bursts. */
+typedef struct {
+    uint32_t restart;
+    uint32_t quiet_frames;
+} link_probe;
+
+/* The board's clock; then the worst times, and each implant's faults, since a restart. */
+typedef struct {
+    uint32_t now_us;
+    uint32_t worst_frame_us;
+    uint32_t worst_latency_us;
+    uint32_t close_us;
+    uint32_t pulse_us;
+    uint32_t open_us;
+    uint32_t closed_us;
+    uint8_t implant_faults[4];
+} link_timing;
+
+/* It comes back as it is. */
+typedef struct {
+    uint8_t bytes[128];
+} link_echo;
+
+/* Asks for what a tracker has learnt, as numbers; none if it has not started. */
+typedef struct {
+    uint32_t implant;
+} link_drift;
 
 #endif

@@ -2,118 +2,84 @@
 #include "pot.h"
 
 #define KIN_UNROLLED
+#define KIN_PLAIN_UNROLLED
 #include "kin_math_fixed.h"
 #include "kin_ekf.h"
+#include "kin_math_wide.h"
+#include "kin_scaled.h"
 
 /* The states in the order of the factors. */
 static const uint8_t ORDER[] = {0, 1, 2};
 
+static const ekf_place PLACES[] = {
+    {0, -39, 3, 0},
+    {0, EKF_MOVING, 3, 1},
+    {0, EKF_MOVING, 3, 2},
+};
+
 /* Checks what a step has left behind. */
 static uint32_t review(pot_filter *filter, uint32_t health) {
-    health |= ud_tidy(3, filter->factors);
+    if (filter->guard_0.active) {
+        health |= scaled_coarse(&filter->states[POT_STATE_RESISTANCE], -39, 3, filter->plain_0, 0);
+    } else {
+        health |= ud_tidy(3, filter->factors);
+        if (state_is_coarse(&filter->states[POT_STATE_RESISTANCE], filter->factors[0 + UD_AT(0, 0)])) {
+            health |= ekf_coarse(&filter->states[POT_STATE_RESISTANCE], 3, filter->factors, 0);
+        }
+    }
     if (state_outside(&filter->states[POT_STATE_RESISTANCE], INT64_C(-5497558138880000) /* -10000 */,
                       INT64_C(5497558138880000) /* 10000 */)) {
         health |= KIN_OUT_OF_RANGE;
-    }
-    if (state_is_coarse(&filter->states[POT_STATE_RESISTANCE], filter->factors[0 + UD_AT(0, 0)])) {
-        health |= KIN_IMPRECISE;
     }
     filter->overflow |= (uint8_t)(health & KIN_OVERFLOW);
     return health | filter->overflow;
 }
 
-/* The dynamics. */
-static uint32_t advance(pot_filter *filter, const kin_num *inputs) {
-    const uint32_t dither = ud_next_dither(&filter->dither);
-    kin_num scratch[6];
-    uint32_t health = 0;
-    (void)inputs, (void)scratch, (void)dither;
-    const kin_num slope = state_value(&filter->states[POT_STATE_SLOPE]);
-    const kin_num curvature = state_value(&filter->states[POT_STATE_CURVATURE]);
-
-    health |= state_add(&filter->states[POT_STATE_RESISTANCE], slope);
-    health |= state_move(&filter->states[POT_STATE_SLOPE], curvature);
-    ud_shear(3, filter->factors, 0, 1, NUM_ONE);
-    ud_shear(3, filter->factors, 1, 2, NUM_ONE);
-    ud_add_diagonal(filter->factors, 0, filter->constants[0], dither, scratch);
-    ud_add_diagonal(filter->factors, 1, filter->constants[1], dither, scratch);
-    ud_add_diagonal(filter->factors, 2, filter->constants[2], dither, scratch);
-    return health;
-}
-
-/* The signals, all linearised about the predicted states. */
-static uint32_t correct(pot_filter *filter, const kin_num *inputs, const kin_num *signals) {
-    const uint32_t dither = ud_next_dither(&filter->dither);
-    kin_num scratch[6];
-    uint32_t health = 0;
-    kin_num f[3];
-    kin_num correction[3];
-    ekf_reading reading;
-    (void)inputs;
-    correction[0] = NUM_ZERO;
-    correction[1] = NUM_ZERO;
-    correction[2] = NUM_ZERO;
-    const kin_num resistance = state_value(&filter->states[POT_STATE_RESISTANCE]);
-
-    if (num_is_missing(signals[POT_SIGNAL_Z])) {
-        /* Nothing to take in. */
-    } else if (num_less(signals[POT_SIGNAL_Z], kin_raw(-1310720000, -17 /* -10000 */)) ||
-        num_less(kin_raw(1310720000, -17 /* 10000 */), signals[POT_SIGNAL_Z])) {
-        health |= KIN_REJECTED | KIN_OUT_OF_RANGE;
-    } else {
-        ekf_direct(3, filter->factors, 0, f);
-        reading.value = signals[POT_SIGNAL_Z];
-        reading.residual = num_sub(signals[POT_SIGNAL_Z], resistance);
-        reading.variance = filter->constants[3];
-        reading.gate2 = filter->constants[4];
-        health |= ekf_update(3, filter->factors, 0, f, &reading, dither,
-                             &filter->doubts[POT_SIGNAL_Z], correction + 0, scratch);
+/* Sets one state, and makes it independent of the others. */
+static uint32_t assign(pot_filter *filter, int state, kin_num value, kin_num variance) {
+    kin_num scratch[3];
+    if (KIN_SELDOM(!scaled_detach(3, filter->plain_0, &filter->guard_0, PLACES[state].column, variance))) {
+        scaled_leave(3, filter->plain_0, &filter->guard_0, filter->factors);
+        ekf_detach(filter->factors, &PLACES[state], variance, scratch);
     }
-    health |= state_add(&filter->states[POT_STATE_RESISTANCE], correction[0]);
-    health |= state_move(&filter->states[POT_STATE_SLOPE], correction[1]);
-    health |= state_move(&filter->states[POT_STATE_CURVATURE], correction[2]);
-    return health;
+    if (num_is_missing(value)) {
+        return 0;
+    }
+    return ekf_assign(&filter->states[state], &PLACES[state], value);
 }
 
-void pot_defaults(kin_fixed *settings) {
-    settings[POT_SETTING_Q1] = kin_raw(1511157274, -77 /* 1e-14 */);
-    settings[POT_SETTING_Q2] = kin_raw(1511157274, -77 /* 1e-14 */);
-    settings[POT_SETTING_Q3] = kin_raw(1511157274, -77 /* 1e-14 */);
-    settings[POT_SETTING_R] = kin_raw(1374389534, -36 /* 0.02 */);
-    settings[POT_SETTING_GAMMA] = kin_raw(1374389534, -37 /* 0.01 */);
-    settings[POT_SETTING_GATE] = NUM_ZERO;
-}
-
-uint32_t pot_init(pot_filter *filter, const kin_fixed *settings) {
+/* The constants and the prior. */
+static uint32_t begin(pot_filter *filter, const kin_num *settings, const kin_wide *wide_settings) {
     uint32_t health = 0;
+    (void)settings, (void)wide_settings;
     if (num_is_missing(settings[POT_SETTING_Q1]) ||
-        num_less(settings[POT_SETTING_Q1], NUM_ZERO) ||
-        num_less(kin_raw(1953125000, 9 /* 1e+12 */), settings[POT_SETTING_Q1])) {
+        ekf_outside(settings[POT_SETTING_Q1], NUM_ZERO,
+                    kin_raw(1953125000, 9 /* 1e+12 */))) {
         health |= KIN_OUT_OF_RANGE;
     }
     if (num_is_missing(settings[POT_SETTING_Q2]) ||
-        num_less(settings[POT_SETTING_Q2], NUM_ZERO) ||
-        num_less(kin_raw(1953125000, 9 /* 1e+12 */), settings[POT_SETTING_Q2])) {
+        ekf_outside(settings[POT_SETTING_Q2], NUM_ZERO,
+                    kin_raw(1953125000, 9 /* 1e+12 */))) {
         health |= KIN_OUT_OF_RANGE;
     }
     if (num_is_missing(settings[POT_SETTING_Q3]) ||
-        num_less(settings[POT_SETTING_Q3], NUM_ZERO) ||
-        num_less(kin_raw(1953125000, 9 /* 1e+12 */), settings[POT_SETTING_Q3])) {
+        ekf_outside(settings[POT_SETTING_Q3], NUM_ZERO,
+                    kin_raw(1953125000, 9 /* 1e+12 */))) {
         health |= KIN_OUT_OF_RANGE;
     }
     if (num_is_missing(settings[POT_SETTING_R]) ||
-        num_less(settings[POT_SETTING_R], kin_raw(1584563250, -97 /* 1e-20 */)) ||
-        num_less(kin_raw(1953125000, 9 /* 1e+12 */), settings[POT_SETTING_R])) {
+        ekf_outside(settings[POT_SETTING_R], kin_raw(1584563250, -97 /* 1e-20 */),
+                    kin_raw(1953125000, 9 /* 1e+12 */))) {
         health |= KIN_OUT_OF_RANGE;
     }
     if (num_is_missing(settings[POT_SETTING_GAMMA]) ||
-        num_less(settings[POT_SETTING_GAMMA], NUM_ZERO) ||
-        num_less(kin_raw(2048000000, -11 /* 1000000 */), settings[POT_SETTING_GAMMA])) {
+        ekf_outside(settings[POT_SETTING_GAMMA], NUM_ZERO,
+                    kin_raw(2048000000, -11 /* 1000000 */))) {
         health |= KIN_OUT_OF_RANGE;
     }
     if (num_is_missing(settings[POT_SETTING_GATE]) ||
-        num_less(settings[POT_SETTING_GATE], NUM_ZERO) ||
-        num_less(kin_raw(2048000000, -11 /* 1000000 */), settings[POT_SETTING_GATE])) {
+        ekf_outside(settings[POT_SETTING_GATE], NUM_ZERO,
+                    kin_raw(2048000000, -11 /* 1000000 */))) {
         health |= KIN_OUT_OF_RANGE;
     }
     const kin_num t_0 = num_mul(settings[POT_SETTING_GAMMA], settings[POT_SETTING_GAMMA]);
@@ -134,6 +100,139 @@ uint32_t pot_init(pot_filter *filter, const kin_fixed *settings) {
     return health | pot_reset(filter, states, variances);
 }
 
+/* The dynamics. */
+static uint32_t advance(pot_filter *filter, const kin_num *inputs, const kin_wide *wide_inputs) {
+    const uint32_t dither = ud_next_dither(&filter->dither);
+    kin_num scratch[6];
+    int32_t words[9];
+    uint32_t health = 0;
+    (void)inputs, (void)wide_inputs;
+    (void)scratch, (void)dither;
+    const kin_num slope = state_value(&filter->states[POT_STATE_SLOPE]);
+    const int32_t t_1 = (-30) + num_size(filter->constants[0]);
+    const int32_t t_2 = 2 + num_size(scaled_at_least(3, filter->plain_0, &filter->guard_0, filter->factors, 1));
+    const int32_t t_3 = (-24) + t_2;
+    const int32_t t_4 = (2 * ((-29) + num_size(slope))) - kin_larger(t_1, t_3);
+    const kin_num curvature = state_value(&filter->states[POT_STATE_CURVATURE]);
+    const int32_t t_6 = (-30) + num_size(filter->constants[1]);
+    const int32_t t_7 = 2 + num_size(scaled_at_least(3, filter->plain_0, &filter->guard_0, filter->factors, 2));
+    const int32_t t_8 = (-24) + t_7;
+    const int32_t t_9 = (2 * ((-29) + num_size(curvature))) - kin_larger(t_6, t_8);
+    const int32_t excess = kin_larger(t_4, t_9);
+
+    /* With 53 bits, if rounding to 30 would show beside the noise. */
+    if (excess > 0) {
+        const kin_wide slope_wide = state_wide(&filter->states[POT_STATE_SLOPE]);
+        const kin_wide curvature_wide = state_wide(&filter->states[POT_STATE_CURVATURE]);
+        health |= state_add_wide(&filter->states[POT_STATE_RESISTANCE], slope_wide);
+        health |= state_move_wide(&filter->states[POT_STATE_SLOPE], curvature_wide);
+    } else {
+        health |= state_add(&filter->states[POT_STATE_RESISTANCE], slope);
+        health |= state_move(&filter->states[POT_STATE_SLOPE], curvature);
+    }
+    {
+        static const uint8_t columns[] = {0, 1};
+        static const kin_num slopes[2] = {
+            {1073741824, -30}, /* 1 */
+            {1073741824, -30}, /* 1 */
+        };
+        if (KIN_SELDOM(!scaled_predict_row(3, filter->plain_0, &filter->guard_0, 0, 2, columns, slopes,
+            dither, words))) {
+            scaled_leave(3, filter->plain_0, &filter->guard_0, filter->factors);
+            ud_shear(3, filter->factors, 0, 1, slopes[1]);
+        }
+    }
+    {
+        static const uint8_t columns[] = {1, 2};
+        static const kin_num slopes[2] = {
+            {1073741824, -30}, /* 1 */
+            {1073741824, -30}, /* 1 */
+        };
+        if (KIN_SELDOM(!scaled_predict_row(3, filter->plain_0, &filter->guard_0, 1, 2, columns, slopes,
+            dither, words))) {
+            scaled_leave(3, filter->plain_0, &filter->guard_0, filter->factors);
+            ud_shear(3, filter->factors, 1, 2, slopes[1]);
+        }
+    }
+    if (KIN_SELDOM(!scaled_add_variance(3, filter->plain_0, &filter->guard_0, 0, filter->constants[0], dither))) {
+        scaled_leave(3, filter->plain_0, &filter->guard_0, filter->factors);
+        ud_add_diagonal(filter->factors, 0, filter->constants[0], dither, scratch);
+    }
+    if (KIN_SELDOM(!scaled_add_variance(3, filter->plain_0, &filter->guard_0, 1, filter->constants[1], dither))) {
+        scaled_leave(3, filter->plain_0, &filter->guard_0, filter->factors);
+        ud_add_diagonal(filter->factors, 1, filter->constants[1], dither, scratch);
+    }
+    if (KIN_SELDOM(!scaled_add_variance(3, filter->plain_0, &filter->guard_0, 2, filter->constants[2], dither))) {
+        scaled_leave(3, filter->plain_0, &filter->guard_0, filter->factors);
+        ud_add_diagonal(filter->factors, 2, filter->constants[2], dither, scratch);
+    }
+    health |= scaled_review(3, filter->plain_0, &filter->guard_0, filter->factors, words);
+    return health;
+}
+
+/* The signals, all linearised about the predicted states. */
+static uint32_t correct(pot_filter *filter, const kin_num *inputs, const kin_num *signals, const kin_wide *wide_inputs, const kin_wide *wide_signals) {
+    const uint32_t dither = ud_next_dither(&filter->dither);
+    kin_num scratch[6];
+    int32_t words[9];
+    uint32_t health = 0;
+    kin_num f[3];
+    kin_num correction[3];
+    ekf_reading reading;
+    (void)inputs, (void)signals, (void)wide_inputs, (void)wide_signals;
+    health |= scaled_review_again(3, filter->plain_0, &filter->guard_0, filter->factors, words);
+    int32_t moves_0[3];
+    scaled_changes changes_0;
+    scaled_open(3, &filter->guard_0, moves_0, correction + 0, &changes_0);
+
+    if (num_is_missing(signals[POT_SIGNAL_Z])) {
+        /* Nothing to take in. */
+    } else if (ekf_outside(signals[POT_SIGNAL_Z], kin_raw(-1310720000, -17 /* -10000 */),
+                    kin_raw(1310720000, -17 /* 10000 */))) {
+        health |= KIN_REJECTED | KIN_OUT_OF_RANGE;
+    } else {
+        const kin_num resistance = state_value(&filter->states[POT_STATE_RESISTANCE]);
+        reading.value = signals[POT_SIGNAL_Z];
+        reading.residual = num_sub(signals[POT_SIGNAL_Z], resistance);
+        reading.variance = filter->constants[3];
+        reading.gate2 = filter->constants[4];
+        static const uint8_t columns[] = {0};
+        static const kin_num slopes[1] = {
+            {1073741824, -30}, /* 1 */
+        };
+        uint32_t found = scaled_take(3, filter->plain_0, &filter->guard_0, 1, columns, slopes,
+            &reading, dither, &filter->doubts[POT_SIGNAL_Z], &changes_0, words);
+        if (KIN_SELDOM(found == SCALED_DECLINED)) {
+            scaled_leave(3, filter->plain_0, &filter->guard_0, filter->factors);
+            ekf_direct(3, filter->factors, 0, f);
+            found = ekf_update(3, filter->factors, 0, f, &reading, dither,
+                &filter->doubts[POT_SIGNAL_Z], correction + 0, scratch);
+            if ((found & KIN_REJECTED) == 0) {
+                ekf_sharpen(3, filter->factors, 0, f, reading.variance, scratch);
+            }
+        }
+        health |= found;
+    }
+    scaled_close(3, filter->plain_0, &filter->guard_0, &changes_0);
+    health |= state_add(&filter->states[POT_STATE_RESISTANCE], correction[0]);
+    health |= state_move(&filter->states[POT_STATE_SLOPE], correction[1]);
+    health |= state_move(&filter->states[POT_STATE_CURVATURE], correction[2]);
+    return health;
+}
+
+void pot_defaults(kin_fixed *settings) {
+    settings[POT_SETTING_Q1] = kin_raw(1511157274, -77 /* 1e-14 */);
+    settings[POT_SETTING_Q2] = kin_raw(1511157274, -77 /* 1e-14 */);
+    settings[POT_SETTING_Q3] = kin_raw(1511157274, -77 /* 1e-14 */);
+    settings[POT_SETTING_R] = kin_raw(1374389534, -36 /* 0.02 */);
+    settings[POT_SETTING_GAMMA] = kin_raw(1374389534, -37 /* 0.01 */);
+    settings[POT_SETTING_GATE] = NUM_ZERO;
+}
+
+uint32_t pot_init(pot_filter *filter, const kin_fixed *settings) {
+    return begin(filter, settings, 0);
+}
+
 uint32_t pot_reset(pot_filter *filter, const kin_fixed *states, const kin_fixed *variances) {
     uint32_t health = 0;
     filter->dither = 0;
@@ -149,26 +248,46 @@ uint32_t pot_reset(pot_filter *filter, const kin_fixed *states, const kin_fixed 
     state_clear(&filter->states[POT_STATE_CURVATURE], 0);
     health |= state_move(&filter->states[POT_STATE_CURVATURE], states[POT_STATE_CURVATURE]);
     health |= ud_start(filter->factors, 2, variances[POT_STATE_CURVATURE]);
+    scaled_start(3, filter->plain_0, &filter->guard_0, filter->factors);
     return review(filter, health);
 }
 
 uint32_t pot_predict(pot_filter *filter, const kin_fixed *inputs) {
     uint32_t health = 0;
-    health |= advance(filter, inputs);
+    health |= advance(filter, inputs, 0);
     return review(filter, health);
 }
 
 uint32_t pot_update(pot_filter *filter, const kin_fixed *inputs, const kin_fixed *signals) {
     uint32_t health = 0;
-    health |= correct(filter, inputs, signals);
+    health |= correct(filter, inputs, signals, 0, 0);
     return review(filter, health);
 }
 
 uint32_t pot_step(pot_filter *filter, const kin_fixed *inputs, const kin_fixed *signals) {
     uint32_t health = 0;
-    health |= advance(filter, inputs);
-    health |= correct(filter, inputs, signals);
+    health |= advance(filter, inputs, 0);
+    health |= correct(filter, inputs, signals, 0, 0);
     return review(filter, health);
+}
+
+uint32_t pot_set(pot_filter *filter, int state, kin_fixed value, kin_fixed variance) {
+    if (state < 0 || state >= 3 || num_is_positive(num_neg(variance))) {
+        return KIN_REJECTED;
+    }
+    return review(filter, assign(filter, state, value, variance));
+}
+
+uint32_t pot_free(pot_filter *filter, int state, kin_fixed variance) {
+    kin_num scratch[3];
+    if (state < 0 || state >= 3 || num_is_missing(variance) || num_less(variance, NUM_ZERO)) {
+        return KIN_REJECTED;
+    }
+    if (KIN_SELDOM(!scaled_add_variance(3, filter->plain_0, &filter->guard_0, PLACES[state].column, variance, UD_NO_DITHER))) {
+        scaled_leave(3, filter->plain_0, &filter->guard_0, filter->factors);
+        ekf_free(filter->factors, &PLACES[state], variance, scratch);
+    }
+    return review(filter, 0);
 }
 
 void pot_states(const pot_filter *filter, kin_fixed *states) {
@@ -178,14 +297,93 @@ void pot_states(const pot_filter *filter, kin_fixed *states) {
 }
 
 void pot_variances(const pot_filter *filter, kin_fixed *variances) {
-    variances[POT_STATE_RESISTANCE] = ud_entry(3, filter->factors, 0, 0);
-    variances[POT_STATE_SLOPE] = ud_entry(3, filter->factors, 1, 1);
-    variances[POT_STATE_CURVATURE] = ud_entry(3, filter->factors, 2, 2);
+    if (filter->guard_0.active) {
+        plain_variances(3, filter->plain_0, ORDER + 0, variances);
+    } else {
+        variances[POT_STATE_RESISTANCE] = ud_entry(3, filter->factors, 0, 0);
+        variances[POT_STATE_SLOPE] = ud_entry(3, filter->factors, 1, 1);
+        variances[POT_STATE_CURVATURE] = ud_entry(3, filter->factors, 2, 2);
+    }
 }
 
 void pot_covariance(const pot_filter *filter, kin_fixed *matrix) {
     for (int i = 0; i < 9; i++) {
         matrix[i] = NUM_ZERO;
     }
-    ud_scatter(3, filter->factors, ORDER + 0, 3, matrix);
+    if (filter->guard_0.active) {
+        plain_scatter(3, filter->plain_0, ORDER + 0, 3, matrix);
+    } else {
+        ud_scatter(3, filter->factors, ORDER + 0, 3, matrix);
+    }
+}
+
+uint32_t pot_init_wide(pot_filter *filter, const kin_wide *wide_settings) {
+    kin_num settings[6];
+    wide_round_all(6, wide_settings, settings);
+    return begin(filter, settings, wide_settings);
+}
+
+uint32_t pot_step_wide(pot_filter *filter, const kin_wide *wide_inputs,
+    const kin_wide *wide_signals) {
+    const kin_num *inputs = 0;
+    (void)wide_inputs;
+    kin_num signals[1];
+    wide_round_all(1, wide_signals, signals);
+    uint32_t health = 0;
+    health |= advance(filter, inputs, wide_inputs);
+    health |= correct(filter, inputs, signals, wide_inputs, wide_signals);
+    return review(filter, health);
+}
+
+uint32_t pot_set_wide(pot_filter *filter, int state, kin_wide value, kin_wide variance) {
+    if (state < 0 || state >= 3 || wide_round(variance).mantissa < 0) {
+        return KIN_REJECTED;
+    }
+    uint32_t health = assign(filter, state, wide_round(value), wide_round(variance));
+    if (!num_is_missing(wide_round(value))) {
+        health |= state_add(&filter->states[state], wide_remainder(value));
+    }
+    return review(filter, health);
+}
+
+void pot_states_wide(const pot_filter *filter, kin_wide *states) {
+    for (int i = 0; i < 3; i++) {
+        states[i] = state_wide(&filter->states[i]);
+    }
+}
+
+void pot_defaults_f32(float *settings) {
+    kin_num numbers[6];
+    pot_defaults(numbers);
+    kin_to_floats(6, numbers, settings);
+}
+
+uint32_t pot_init_f32(pot_filter *filter, const float *float_settings) {
+    kin_num settings[6];
+    kin_from_floats(6, float_settings, settings);
+    kin_num usual[6];
+    pot_defaults(usual);
+    kin_keep_defaults(6, usual, settings);
+    return pot_init(filter, settings);
+}
+
+uint32_t pot_step_f32(pot_filter *filter, const float *float_inputs,
+    const float *float_signals) {
+    const kin_num *inputs = 0;
+    (void)float_inputs;
+    kin_num signals[1];
+    kin_from_floats(1, float_signals, signals);
+    return pot_step(filter, inputs, signals);
+}
+
+void pot_states_f32(const pot_filter *filter, float *states) {
+    kin_num numbers[3];
+    pot_states(filter, numbers);
+    kin_to_floats(3, numbers, states);
+}
+
+void pot_variances_f32(const pot_filter *filter, float *variances) {
+    kin_num numbers[3];
+    pot_variances(filter, numbers);
+    kin_to_floats(3, numbers, variances);
 }

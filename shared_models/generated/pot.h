@@ -40,44 +40,73 @@ enum {
     POT_SETTINGS
 };
 
-enum { POT_NOISES = 3 };
+enum {
+    POT_NOISES = 3,
+    POT_ROTATIONS = 0,
+    POT_USES_WIDE = 1 /* whether it has a use for over 30 bits */
+};
 #endif
 
 typedef struct {
     kin_fixed_state states[POT_STATES];
     kin_fixed factors[6]; /* the covariance, as U D U' */
-    kin_fixed constants[5]; /* worked out from the settings */
+    kin_fixed constants[5]; /* from the settings */
+    int32_t plain_0[12]; /* or as integers, with 3 scales */
+    kin_scaled_guard guard_0;
     uint32_t dither;
-    uint8_t doubts[POT_SIGNALS];
+    uint8_t doubts[1];
     uint8_t overflow;
 } pot_filter;
 
 /* Fills in every setting's default. */
-void pot_defaults(kin_fixed *settings);
+KIN_API void pot_defaults(kin_fixed *settings);
 
 /* Starts from the model's prior. */
-uint32_t pot_init(pot_filter *filter, const kin_fixed *settings);
+KIN_API uint32_t pot_init(pot_filter *filter, const kin_fixed *settings);
 
 /* Starts again, after init, from these states and variances. */
-uint32_t pot_reset(pot_filter *filter, const kin_fixed *states, const kin_fixed *variances);
+KIN_API uint32_t pot_reset(pot_filter *filter, const kin_fixed *states, const kin_fixed *variances);
 
 /* Moves one step on. */
-uint32_t pot_predict(pot_filter *filter, const kin_fixed *inputs);
+KIN_API uint32_t pot_predict(pot_filter *filter, const kin_fixed *inputs);
 
 /* Takes in the signals, one at a time; a missing one skips only itself. */
-uint32_t pot_update(pot_filter *filter, const kin_fixed *inputs, const kin_fixed *signals);
+KIN_API uint32_t pot_update(pot_filter *filter, const kin_fixed *inputs, const kin_fixed *signals);
 
 /* Predicts, then updates. */
-uint32_t pot_step(pot_filter *filter, const kin_fixed *inputs, const kin_fixed *signals);
+KIN_API uint32_t pot_step(pot_filter *filter, const kin_fixed *inputs, const kin_fixed *signals);
+
+/* Sets one state, independent of the others, whose covariance stays as it is. A missing
+ * value or variance keeps the one that the state has. */
+KIN_API uint32_t pot_set(pot_filter *filter, int state, kin_fixed value, kin_fixed variance);
+
+/* Adds to one state's variance, as after a jump of unknown size. All else stays as it is. */
+KIN_API uint32_t pot_free(pot_filter *filter, int state, kin_fixed variance);
 
 /* The estimate. */
-void pot_states(const pot_filter *filter, kin_fixed *states);
+KIN_API void pot_states(const pot_filter *filter, kin_fixed *states);
 
 /* Each state's variance. */
-void pot_variances(const pot_filter *filter, kin_fixed *variances);
+KIN_API void pot_variances(const pot_filter *filter, kin_fixed *variances);
 
 /* The covariance, row by row. */
-void pot_covariance(const pot_filter *filter, kin_fixed *matrix);
+KIN_API void pot_covariance(const pot_filter *filter, kin_fixed *matrix);
+
+/* Those that end in _wide take and give 53 bits, for values such as map coordinates. */
+KIN_API uint32_t pot_init_wide(pot_filter *filter, const kin_wide *wide_settings);
+KIN_API uint32_t pot_step_wide(pot_filter *filter, const kin_wide *wide_inputs,
+    const kin_wide *wide_signals);
+KIN_API uint32_t pot_set_wide(pot_filter *filter, int state, kin_wide value, kin_wide variance);
+KIN_API void pot_states_wide(const pot_filter *filter, kin_wide *states);
+
+/* Those that end in _f32 take and give plain floats, and NAN is a missing reading. They
+ * need no FPU and no library. */
+KIN_API void pot_defaults_f32(float *settings);
+KIN_API uint32_t pot_init_f32(pot_filter *filter, const float *float_settings);
+KIN_API uint32_t pot_step_f32(pot_filter *filter, const float *float_inputs,
+    const float *float_signals);
+KIN_API void pot_states_f32(const pot_filter *filter, float *states);
+KIN_API void pot_variances_f32(const pot_filter *filter, float *variances);
 
 #ifdef __cplusplus
 }

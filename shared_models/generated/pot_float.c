@@ -8,6 +8,12 @@
 /* The states in the order of the factors. */
 static const uint8_t ORDER[] = {0, 1, 2};
 
+static const ekf_place PLACES[] = {
+    {0, -39, 3, 0},
+    {0, EKF_MOVING, 3, 1},
+    {0, EKF_MOVING, 3, 2},
+};
+
 /* Checks what a step has left behind. */
 static uint32_t review(pot_float_filter *filter, uint32_t health) {
     health |= ud_tidy(3, filter->factors);
@@ -15,11 +21,70 @@ static uint32_t review(pot_float_filter *filter, uint32_t health) {
                       (kin_num)10000.0)) {
         health |= KIN_OUT_OF_RANGE;
     }
-    if (state_is_coarse(&filter->states[POT_STATE_RESISTANCE], filter->factors[0 + UD_AT(0, 0)])) {
-        health |= KIN_IMPRECISE;
-    }
     filter->overflow |= (uint8_t)(health & KIN_OVERFLOW);
     return health | filter->overflow;
+}
+
+/* Sets one state, and makes it independent of the others. */
+static uint32_t assign(pot_float_filter *filter, int state, kin_num value, kin_num variance) {
+    kin_num scratch[3];
+    ekf_detach(filter->factors, &PLACES[state], variance, scratch);
+    if (num_is_missing(value)) {
+        return 0;
+    }
+    return ekf_assign(&filter->states[state], &PLACES[state], value);
+}
+
+/* The constants and the prior. */
+static uint32_t begin(pot_float_filter *filter, const kin_num *settings) {
+    uint32_t health = 0;
+    (void)settings;
+    if (num_is_missing(settings[POT_SETTING_Q1]) ||
+        ekf_outside(settings[POT_SETTING_Q1], NUM_ZERO,
+                    (kin_num)1000000000000.0)) {
+        health |= KIN_OUT_OF_RANGE;
+    }
+    if (num_is_missing(settings[POT_SETTING_Q2]) ||
+        ekf_outside(settings[POT_SETTING_Q2], NUM_ZERO,
+                    (kin_num)1000000000000.0)) {
+        health |= KIN_OUT_OF_RANGE;
+    }
+    if (num_is_missing(settings[POT_SETTING_Q3]) ||
+        ekf_outside(settings[POT_SETTING_Q3], NUM_ZERO,
+                    (kin_num)1000000000000.0)) {
+        health |= KIN_OUT_OF_RANGE;
+    }
+    if (num_is_missing(settings[POT_SETTING_R]) ||
+        ekf_outside(settings[POT_SETTING_R], (kin_num)1e-20,
+                    (kin_num)1000000000000.0)) {
+        health |= KIN_OUT_OF_RANGE;
+    }
+    if (num_is_missing(settings[POT_SETTING_GAMMA]) ||
+        ekf_outside(settings[POT_SETTING_GAMMA], NUM_ZERO,
+                    (kin_num)1000000.0)) {
+        health |= KIN_OUT_OF_RANGE;
+    }
+    if (num_is_missing(settings[POT_SETTING_GATE]) ||
+        ekf_outside(settings[POT_SETTING_GATE], NUM_ZERO,
+                    (kin_num)1000000.0)) {
+        health |= KIN_OUT_OF_RANGE;
+    }
+    const kin_num t_0 = num_mul(settings[POT_SETTING_GAMMA], settings[POT_SETTING_GAMMA]);
+    const kin_num t_1 = num_mul(settings[POT_SETTING_GATE], settings[POT_SETTING_GATE]);
+    filter->constants[0] = num_mul(settings[POT_SETTING_Q1], t_0);
+    filter->constants[1] = num_mul(t_0, settings[POT_SETTING_Q2]);
+    filter->constants[2] = num_mul(t_0, settings[POT_SETTING_Q3]);
+    filter->constants[3] = settings[POT_SETTING_R];
+    filter->constants[4] = t_1;
+    kin_num states[3];
+    states[0] = NUM_ZERO;
+    states[1] = NUM_ZERO;
+    states[2] = NUM_ZERO;
+    kin_num variances[3];
+    variances[0] = (kin_num)1000000.0;
+    variances[1] = NUM_ONE;
+    variances[2] = NUM_ONE;
+    return health | pot_float_reset(filter, states, variances);
 }
 
 /* The dynamics. */
@@ -27,7 +92,8 @@ static uint32_t advance(pot_float_filter *filter, const kin_num *inputs) {
     const uint32_t dither = ud_next_dither(&filter->dither);
     kin_num scratch[6];
     uint32_t health = 0;
-    (void)inputs, (void)scratch, (void)dither;
+    (void)inputs;
+    (void)scratch, (void)dither;
     const kin_num slope = state_value(&filter->states[POT_STATE_SLOPE]);
     const kin_num curvature = state_value(&filter->states[POT_STATE_CURVATURE]);
 
@@ -49,25 +115,30 @@ static uint32_t correct(pot_float_filter *filter, const kin_num *inputs, const k
     kin_num f[3];
     kin_num correction[3];
     ekf_reading reading;
-    (void)inputs;
+    (void)inputs, (void)signals;
     correction[0] = NUM_ZERO;
     correction[1] = NUM_ZERO;
     correction[2] = NUM_ZERO;
-    const kin_num resistance = state_value(&filter->states[POT_STATE_RESISTANCE]);
 
     if (num_is_missing(signals[POT_SIGNAL_Z])) {
         /* Nothing to take in. */
-    } else if (num_less(signals[POT_SIGNAL_Z], (kin_num)-10000.0) ||
-        num_less((kin_num)10000.0, signals[POT_SIGNAL_Z])) {
+    } else if (ekf_outside(signals[POT_SIGNAL_Z], (kin_num)-10000.0,
+                    (kin_num)10000.0)) {
         health |= KIN_REJECTED | KIN_OUT_OF_RANGE;
     } else {
-        ekf_direct(3, filter->factors, 0, f);
+        const kin_num resistance = state_value(&filter->states[POT_STATE_RESISTANCE]);
         reading.value = signals[POT_SIGNAL_Z];
         reading.residual = num_sub(signals[POT_SIGNAL_Z], resistance);
         reading.variance = filter->constants[3];
         reading.gate2 = filter->constants[4];
-        health |= ekf_update(3, filter->factors, 0, f, &reading, dither,
-                             &filter->doubts[POT_SIGNAL_Z], correction + 0, scratch);
+        uint32_t found;
+        ekf_direct(3, filter->factors, 0, f);
+        found = ekf_update(3, filter->factors, 0, f, &reading, dither,
+            &filter->doubts[POT_SIGNAL_Z], correction + 0, scratch);
+        if ((found & KIN_REJECTED) == 0) {
+            ekf_sharpen(3, filter->factors, 0, f, reading.variance, scratch);
+        }
+        health |= found;
     }
     health |= state_add(&filter->states[POT_STATE_RESISTANCE], correction[0]);
     health |= state_move(&filter->states[POT_STATE_SLOPE], correction[1]);
@@ -85,53 +156,7 @@ void pot_float_defaults(kin_float *settings) {
 }
 
 uint32_t pot_float_init(pot_float_filter *filter, const kin_float *settings) {
-    uint32_t health = 0;
-    if (num_is_missing(settings[POT_SETTING_Q1]) ||
-        num_less(settings[POT_SETTING_Q1], NUM_ZERO) ||
-        num_less((kin_num)1000000000000.0, settings[POT_SETTING_Q1])) {
-        health |= KIN_OUT_OF_RANGE;
-    }
-    if (num_is_missing(settings[POT_SETTING_Q2]) ||
-        num_less(settings[POT_SETTING_Q2], NUM_ZERO) ||
-        num_less((kin_num)1000000000000.0, settings[POT_SETTING_Q2])) {
-        health |= KIN_OUT_OF_RANGE;
-    }
-    if (num_is_missing(settings[POT_SETTING_Q3]) ||
-        num_less(settings[POT_SETTING_Q3], NUM_ZERO) ||
-        num_less((kin_num)1000000000000.0, settings[POT_SETTING_Q3])) {
-        health |= KIN_OUT_OF_RANGE;
-    }
-    if (num_is_missing(settings[POT_SETTING_R]) ||
-        num_less(settings[POT_SETTING_R], (kin_num)1e-20) ||
-        num_less((kin_num)1000000000000.0, settings[POT_SETTING_R])) {
-        health |= KIN_OUT_OF_RANGE;
-    }
-    if (num_is_missing(settings[POT_SETTING_GAMMA]) ||
-        num_less(settings[POT_SETTING_GAMMA], NUM_ZERO) ||
-        num_less((kin_num)1000000.0, settings[POT_SETTING_GAMMA])) {
-        health |= KIN_OUT_OF_RANGE;
-    }
-    if (num_is_missing(settings[POT_SETTING_GATE]) ||
-        num_less(settings[POT_SETTING_GATE], NUM_ZERO) ||
-        num_less((kin_num)1000000.0, settings[POT_SETTING_GATE])) {
-        health |= KIN_OUT_OF_RANGE;
-    }
-    const kin_num t_0 = num_mul(settings[POT_SETTING_GAMMA], settings[POT_SETTING_GAMMA]);
-    const kin_num t_1 = num_mul(settings[POT_SETTING_GATE], settings[POT_SETTING_GATE]);
-    filter->constants[0] = num_mul(settings[POT_SETTING_Q1], t_0);
-    filter->constants[1] = num_mul(t_0, settings[POT_SETTING_Q2]);
-    filter->constants[2] = num_mul(t_0, settings[POT_SETTING_Q3]);
-    filter->constants[3] = settings[POT_SETTING_R];
-    filter->constants[4] = t_1;
-    kin_num states[3];
-    states[0] = NUM_ZERO;
-    states[1] = NUM_ZERO;
-    states[2] = NUM_ZERO;
-    kin_num variances[3];
-    variances[0] = (kin_num)1000000.0;
-    variances[1] = NUM_ONE;
-    variances[2] = NUM_ONE;
-    return health | pot_float_reset(filter, states, variances);
+    return begin(filter, settings);
 }
 
 uint32_t pot_float_reset(pot_float_filter *filter, const kin_float *states, const kin_float *variances) {
@@ -169,6 +194,22 @@ uint32_t pot_float_step(pot_float_filter *filter, const kin_float *inputs, const
     health |= advance(filter, inputs);
     health |= correct(filter, inputs, signals);
     return review(filter, health);
+}
+
+uint32_t pot_float_set(pot_float_filter *filter, int state, kin_float value, kin_float variance) {
+    if (state < 0 || state >= 3 || num_is_positive(num_neg(variance))) {
+        return KIN_REJECTED;
+    }
+    return review(filter, assign(filter, state, value, variance));
+}
+
+uint32_t pot_float_free(pot_float_filter *filter, int state, kin_float variance) {
+    kin_num scratch[3];
+    if (state < 0 || state >= 3 || num_is_missing(variance) || num_less(variance, NUM_ZERO)) {
+        return KIN_REJECTED;
+    }
+    ekf_free(filter->factors, &PLACES[state], variance, scratch);
+    return review(filter, 0);
 }
 
 void pot_float_states(const pot_float_filter *filter, kin_float *states) {

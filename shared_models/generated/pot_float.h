@@ -40,48 +40,59 @@ enum {
     POT_SETTINGS
 };
 
-enum { POT_NOISES = 3 };
+enum {
+    POT_NOISES = 3,
+    POT_ROTATIONS = 0,
+    POT_USES_WIDE = 1 /* whether it has a use for over 30 bits */
+};
 #endif
 
 typedef struct {
     kin_float states[POT_STATES];
     kin_float factors[6]; /* the covariance, as U D U' */
-    kin_float constants[5]; /* worked out from the settings */
+    kin_float constants[5]; /* from the settings */
     uint32_t dither;
-    uint8_t doubts[POT_SIGNALS];
+    uint8_t doubts[1];
     uint8_t overflow;
 } pot_float_filter;
 
 /* Fills in every setting's default. */
-void pot_float_defaults(kin_float *settings);
+KIN_API void pot_float_defaults(kin_float *settings);
 
 /* Starts from the model's prior. */
-uint32_t pot_float_init(pot_float_filter *filter, const kin_float *settings);
+KIN_API uint32_t pot_float_init(pot_float_filter *filter, const kin_float *settings);
 
 /* Starts again, after init, from these states and variances. */
-uint32_t pot_float_reset(pot_float_filter *filter, const kin_float *states, const kin_float *variances);
+KIN_API uint32_t pot_float_reset(pot_float_filter *filter, const kin_float *states, const kin_float *variances);
 
 /* Moves one step on. */
-uint32_t pot_float_predict(pot_float_filter *filter, const kin_float *inputs);
+KIN_API uint32_t pot_float_predict(pot_float_filter *filter, const kin_float *inputs);
 
 /* Takes in the signals, one at a time; a missing one skips only itself. */
-uint32_t pot_float_update(pot_float_filter *filter, const kin_float *inputs, const kin_float *signals);
+KIN_API uint32_t pot_float_update(pot_float_filter *filter, const kin_float *inputs, const kin_float *signals);
 
 /* Predicts, then updates. */
-uint32_t pot_float_step(pot_float_filter *filter, const kin_float *inputs, const kin_float *signals);
+KIN_API uint32_t pot_float_step(pot_float_filter *filter, const kin_float *inputs, const kin_float *signals);
+
+/* Sets one state, independent of the others, whose covariance stays as it is. A missing
+ * value or variance keeps the one that the state has. */
+KIN_API uint32_t pot_float_set(pot_float_filter *filter, int state, kin_float value, kin_float variance);
+
+/* Adds to one state's variance, as after a jump of unknown size. All else stays as it is. */
+KIN_API uint32_t pot_float_free(pot_float_filter *filter, int state, kin_float variance);
 
 /* The estimate. */
-void pot_float_states(const pot_float_filter *filter, kin_float *states);
+KIN_API void pot_float_states(const pot_float_filter *filter, kin_float *states);
 
 /* Each state's variance. */
-void pot_float_variances(const pot_float_filter *filter, kin_float *variances);
+KIN_API void pot_float_variances(const pot_float_filter *filter, kin_float *variances);
 
 /* The covariance, row by row. */
-void pot_float_covariance(const pot_float_filter *filter, kin_float *matrix);
+KIN_API void pot_float_covariance(const pot_float_filter *filter, kin_float *matrix);
 
 /* For smoothers. Per state: a row of the covariance's square root, a row of the next
  * prediction's Jacobian, and the effect of one sigma of each noise. */
-void pot_float_linearise(const pot_float_filter *filter, const kin_float *inputs, kin_float *rows);
+KIN_API void pot_float_linearise(const pot_float_filter *filter, const kin_float *inputs, kin_float *rows);
 
 #ifdef __cplusplus
 }

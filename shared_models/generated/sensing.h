@@ -431,6 +431,21 @@ static inline void sensing_cubic(
     weights[7] = t_12;
 }
 
+/* Interpolation weights. */
+static inline void sensing_cubic_value(
+    double fraction,
+    double weights[4]) {
+    const double rest = 1.0 - fraction;
+    const double t_1 = rest * rest;
+    const double t_2 = fraction * fraction;
+    const double t_3 = 0.16666666666666666 * (t_2 * (-6.0 + (3.0 * fraction)));
+    const double t_4 = 0.16666666666666666 * (t_1 * (-6.0 + (3.0 * rest)));
+    weights[0] = 0.16666666666666666 * (rest * t_1);
+    weights[1] = 0.6666666666666666 + t_3;
+    weights[2] = 0.6666666666666666 + t_4;
+    weights[3] = 0.16666666666666666 * (fraction * t_2);
+}
+
 /* The field from interpolated entries, against the point. */
 static inline void sensing_table_field(
     const double point[3],
@@ -496,6 +511,19 @@ static inline void sensing_table_field(
     field[9] = (t_39 * t_41) + t_42;
     field[10] = (t_39 * t_43) + t_44;
     field[11] = (t_39 * t_45) + t_46;
+}
+
+/* The field from interpolated entries and their unit. */
+static inline void sensing_table_value(
+    const double point[3],
+    const double entries[2],
+    const double unit[2],
+    double field[3]) {
+    const double planar0 = entries[0] * unit[0];
+    const double planar1 = entries[1] * unit[1];
+    field[0] = point[0] * planar0;
+    field[1] = planar0 * point[1];
+    field[2] = planar1;
 }
 
 /* A knot's thin-plate function and its cover, against the plane. */
@@ -667,6 +695,177 @@ static inline void sensing_warp(
     field[11] = t_87;
 }
 
+/* The field of a unit charge, against the point. */
+static inline void sensing_source(
+    const double point[3],
+    const double source[3],
+    double field[12]) {
+    const double offset0 = point[0] - source[0];
+    const double offset2 = point[2] - source[2];
+    const double offset1 = point[1] - source[1];
+    const double t_3 = (offset0 * offset0) + (offset1 * offset1);
+    const double t_4 = sqrt((1e-14 + ((offset2 * offset2) + t_3)));
+    const double inverse_r = 1.0 / t_4;
+    const double t_6 = inverse_r * inverse_r;
+    const double t_7 = inverse_r * t_6;
+    const double t_8 = 0.5 * inverse_r;
+    const double t_9 = t_6 * ((2.0 * offset0) * t_8);
+    const double t_10 = 2.0 * inverse_r;
+    const double t_11 = (-(t_6 * t_9)) - (inverse_r * (t_9 * t_10));
+    const double t_12 = t_6 * (t_8 * (2.0 * offset1));
+    const double t_13 = (-(t_6 * t_12)) - (inverse_r * (t_10 * t_12));
+    const double t_14 = t_6 * (t_8 * (2.0 * offset2));
+    const double t_15 = (-(t_6 * t_14)) - (inverse_r * (t_10 * t_14));
+    field[0] = offset0 * t_7;
+    field[1] = t_7 + (offset0 * t_11);
+    field[2] = offset0 * t_13;
+    field[3] = offset0 * t_15;
+    field[4] = offset1 * t_7;
+    field[5] = offset1 * t_11;
+    field[6] = t_7 + (offset1 * t_13);
+    field[7] = offset1 * t_15;
+    field[8] = offset2 * t_7;
+    field[9] = offset2 * t_11;
+    field[10] = offset2 * t_13;
+    field[11] = t_7 + (offset2 * t_15);
+}
+
+/* The field of a unit charge. */
+static inline void sensing_source_value(
+    const double point[3],
+    const double source[3],
+    double field[3]) {
+    const double offset0 = point[0] - source[0];
+    const double offset2 = point[2] - source[2];
+    const double offset1 = point[1] - source[1];
+    const double t_3 = (offset0 * offset0) + (offset1 * offset1);
+    const double t_4 = sqrt((1e-14 + ((offset2 * offset2) + t_3)));
+    const double inverse_r = 1.0 / t_4;
+    const double t_6 = inverse_r * (inverse_r * inverse_r);
+    field[0] = offset0 * t_6;
+    field[1] = offset1 * t_6;
+    field[2] = offset2 * t_6;
+}
+
+/* How much of the metal's field counts, against the point. */
+static inline void sensing_box_fade(
+    const double point[3],
+    const double center[3],
+    const double frame[9],
+    const double half_m[3],
+    double fade_m,
+    double share[4]) {
+    const double t_0 = 1.0 / fade_m;
+    const double offset2 = point[2] - center[2];
+    const double offset0 = point[0] - center[0];
+    const double offset1 = point[1] - center[1];
+    const double t_4 = (offset0 * frame[6]) + (offset1 * frame[7]);
+    const double local2 = (offset2 * frame[8]) + t_4;
+    const double t_6 = -local2;
+    const double t_7 = (local2 > t_6 ? local2 : t_6) - half_m[2];
+    const double t_8 = 1.0 - (t_0 * t_7);
+    const double t_9 = -(t_8 > 0.0 ? t_8 : 0.0);
+    const double t_10 = t_9 > -1.0 ? t_9 : -1.0;
+    const double t_11 = -15.0 - (6.0 * t_10);
+    const double t_12 = 10.0 - (t_10 * t_11);
+    const double t_13 = (offset0 * frame[3]) + (offset1 * frame[4]);
+    const double local1 = (offset2 * frame[5]) + t_13;
+    const double t_15 = -local1;
+    const double t_16 = (local1 > t_15 ? local1 : t_15) - half_m[1];
+    const double t_17 = 1.0 - (t_0 * t_16);
+    const double t_18 = -(t_17 > 0.0 ? t_17 : 0.0);
+    const double t_19 = t_18 > -1.0 ? t_18 : -1.0;
+    const double t_20 = -15.0 - (6.0 * t_19);
+    const double t_21 = 10.0 - (t_19 * t_20);
+    const double t_22 = (frame[0] * offset0) + (frame[1] * offset1);
+    const double local0 = (frame[2] * offset2) + t_22;
+    const double t_24 = -local0;
+    const double t_25 = (local0 > t_24 ? local0 : t_24) - half_m[0];
+    const double t_26 = 1.0 - (t_0 * t_25);
+    const double t_27 = -(t_26 > 0.0 ? t_26 : 0.0);
+    const double t_28 = t_27 > -1.0 ? t_27 : -1.0;
+    const double t_29 = -15.0 - (6.0 * t_28);
+    const double t_30 = 10.0 - (t_28 * t_29);
+    const double t_31 = t_10 * t_10;
+    const double t_32 = t_10 * t_31;
+    const double t_33 = t_28 * t_28;
+    const double t_34 = t_28 * t_33;
+    const double t_35 = t_19 * t_19;
+    const double t_36 = t_19 * t_35;
+    const double t_37 = t_34 * t_36;
+    const double t_38 = t_32 * t_37;
+    const double t_39 = t_30 * t_38;
+    const double t_40 = t_21 * t_39;
+    const double t_41 = local2 + local2;
+    const double t_42 = t_21 * t_12;
+    const double t_43 = t_30 * t_42;
+    const double t_44 = t_37 * t_43;
+    const double t_45 = ((t_11 * t_40) - (6.0 * (t_10 * t_40))) - (t_31 * t_44);
+    const double t_46 = (1.0 + t_9) > 0.0 ? (t_45 - ((t_10 * t_44) * (2.0 * t_10))) : 0.0;
+    const double t_47 = -(t_0 * (t_8 > 0.0 ? (-t_46) : 0.0));
+    const double t_48 = (t_41 > 0.0 ? t_47 : 0.0) - (t_41 > 0.0 ? 0.0 : t_47);
+    const double t_49 = local1 + local1;
+    const double t_50 = t_12 * t_39;
+    const double t_51 = t_32 * t_43;
+    const double t_52 = t_34 * t_51;
+    const double t_53 = ((t_20 * t_50) - (6.0 * (t_19 * t_50))) - (t_35 * t_52);
+    const double t_54 = (1.0 + t_18) > 0.0 ? (t_53 - ((t_19 * t_52) * (2.0 * t_19))) : 0.0;
+    const double t_55 = -(t_0 * (t_17 > 0.0 ? (-t_54) : 0.0));
+    const double t_56 = (t_49 > 0.0 ? t_55 : 0.0) - (t_49 > 0.0 ? 0.0 : t_55);
+    const double t_57 = local0 + local0;
+    const double t_58 = t_38 * t_42;
+    const double t_59 = t_36 * t_51;
+    const double t_60 = ((t_29 * t_58) - (6.0 * (t_28 * t_58))) - (t_33 * t_59);
+    const double t_61 = (1.0 + t_27) > 0.0 ? (t_60 - ((t_28 * t_59) * (2.0 * t_28))) : 0.0;
+    const double t_62 = -(t_0 * (t_26 > 0.0 ? (-t_61) : 0.0));
+    const double t_63 = (t_57 > 0.0 ? t_62 : 0.0) - (t_57 > 0.0 ? 0.0 : t_62);
+    const double t_64 = ((frame[6] * t_48) + (frame[3] * t_56)) + (frame[0] * t_63);
+    const double t_65 = ((frame[7] * t_48) + (frame[4] * t_56)) + (frame[1] * t_63);
+    const double t_66 = ((frame[8] * t_48) + (frame[5] * t_56)) + (frame[2] * t_63);
+    share[0] = -(t_12 * t_40);
+    share[1] = t_64;
+    share[2] = t_65;
+    share[3] = t_66;
+}
+
+/* A field with a share of the metal's added, against the point. */
+static inline void sensing_add_metal(
+    const double plain[12],
+    const double metal[12],
+    const double share[4],
+    double field[12]) {
+    const double t_0 = (metal[1] * share[0]) + (metal[0] * share[1]);
+    const double t_1 = (metal[2] * share[0]) + (metal[0] * share[2]);
+    const double t_2 = (metal[3] * share[0]) + (metal[0] * share[3]);
+    const double t_3 = (share[1] * metal[4]) + (share[0] * metal[5]);
+    const double t_4 = (share[2] * metal[4]) + (share[0] * metal[6]);
+    const double t_5 = (share[3] * metal[4]) + (share[0] * metal[7]);
+    const double t_6 = (share[1] * metal[8]) + (share[0] * metal[9]);
+    const double t_7 = (share[2] * metal[8]) + (share[0] * metal[10]);
+    const double t_8 = (share[3] * metal[8]) + (share[0] * metal[11]);
+    field[0] = plain[0] + (metal[0] * share[0]);
+    field[1] = plain[1] + t_0;
+    field[2] = plain[2] + t_1;
+    field[3] = plain[3] + t_2;
+    field[4] = plain[4] + (share[0] * metal[4]);
+    field[5] = plain[5] + t_3;
+    field[6] = plain[6] + t_4;
+    field[7] = plain[7] + t_5;
+    field[8] = plain[8] + (share[0] * metal[8]);
+    field[9] = plain[9] + t_6;
+    field[10] = plain[10] + t_7;
+    field[11] = plain[11] + t_8;
+}
+
+/* A lattice's coordinate along one axis. */
+static inline void sensing_squeeze(
+    double distance_m,
+    double squeeze_per_m,
+    double coordinate[1]) {
+    const double t_0 = (distance_m * distance_m) * (squeeze_per_m * squeeze_per_m);
+    coordinate[0] = distance_m * (1.0 / sqrt((1.0 + t_0)));
+}
+
 /* A position in a coil's frame, at the coil's nominal size. */
 static inline void sensing_coil_point(
     const double position[3],
@@ -743,49 +942,60 @@ static inline void sensing_ideal_reading(
 }
 
 /* One coil's reading, against the coil's turn in its own frame, log scale, log gain,
- * direction warp, and the receiver's mu terms, a and b. */
+ * direction warp, the receiver's mu terms, a and b, the metal's field, and a move
+ * of the coil along its own axes. The metal's field stays where it is. */
 static inline void sensing_ideal_sensitivity(
     const double point[3],
     const double axis[3],
     const double field[12],
     const double response[6],
+    const double metal[3],
     double gain,
-    double reading[12]) {
+    double reading[18]) {
     (void)response;
-    const double field_v2 = gain * field[8];
-    const double field_v0 = gain * field[0];
-    const double field_v1 = gain * field[4];
+    const double field_v2 = gain * (metal[2] + field[8]);
+    const double field_v0 = gain * (metal[0] + field[0]);
+    const double field_v1 = gain * (metal[1] + field[4]);
     const double t_3 = (axis[0] * field_v0) + (axis[1] * field_v1);
-    const double t_4 = (axis[2] * field_v1) - (axis[1] * field_v2);
-    const double t_5 = gain * axis[2];
-    const double t_6 = gain * axis[0];
-    const double t_7 = gain * axis[1];
-    const double t_8 = ((field[11] * t_5) + (field[3] * t_6)) + (field[7] * t_7);
-    const double t_9 = ((field[10] * t_5) + (field[2] * t_6)) + (field[6] * t_7);
-    const double t_10 = (t_4 - (point[1] * t_8)) + (point[2] * t_9);
-    const double t_11 = (axis[0] * field_v2) - (axis[2] * field_v0);
-    const double t_12 = ((field[9] * t_5) + (field[1] * t_6)) + (field[5] * t_7);
-    const double t_13 = (t_11 + (point[0] * t_8)) - (point[2] * t_12);
-    const double t_14 = (axis[1] * field_v0) - (axis[0] * field_v1);
-    const double t_15 = (t_14 - (point[0] * t_9)) + (point[1] * t_12);
-    const double t_16 = ((point[2] * t_8) + (point[1] * t_9)) + (point[0] * t_12);
-    const double t_17 = ((field[8] * t_5) + (field[4] * t_7)) + (field[0] * t_6);
-    const double t_18 = (point[0] * point[0]) + (point[1] * point[1]);
-    const double t_19 = 1.0 / sqrt((0.0004 + t_18));
-    const double t_20 = (point[0] * t_19) * ((field[8] * t_6) - (field[0] * t_5));
-    const double t_21 = (point[1] * t_19) * ((field[8] * t_7) - (field[4] * t_5));
+    const double t_4 = gain * axis[2];
+    const double t_5 = (-(axis[1] * field_v2)) - (metal[1] * t_4);
+    const double t_6 = gain * axis[1];
+    const double t_7 = (t_5 + (axis[2] * field_v1)) + (metal[2] * t_6);
+    const double t_8 = gain * axis[0];
+    const double t_9 = ((field[11] * t_4) + (field[3] * t_8)) + (field[7] * t_6);
+    const double t_10 = ((field[10] * t_4) + (field[2] * t_8)) + (field[6] * t_6);
+    const double t_11 = (t_7 - (point[1] * t_9)) + (point[2] * t_10);
+    const double t_12 = (axis[0] * field_v2) + (metal[0] * t_4);
+    const double t_13 = (t_12 - (axis[2] * field_v0)) + (point[0] * t_9);
+    const double t_14 = ((field[9] * t_4) + (field[1] * t_8)) + (field[5] * t_6);
+    const double t_15 = (t_13 - (point[2] * t_14)) - (metal[2] * t_8);
+    const double t_16 = (-(axis[0] * field_v1)) - (metal[0] * t_6);
+    const double t_17 = (t_16 + (axis[1] * field_v0)) - (point[0] * t_10);
+    const double t_18 = (t_17 + (point[1] * t_14)) + (metal[1] * t_8);
+    const double t_19 = ((point[2] * t_9) + (point[1] * t_10)) + (point[0] * t_14);
+    const double t_20 = ((field[8] * t_4) + (field[4] * t_6)) + (field[0] * t_8);
+    const double t_21 = (point[0] * point[0]) + (point[1] * point[1]);
+    const double t_22 = 1.0 / sqrt((0.0004 + t_21));
+    const double t_23 = (point[0] * t_22) * ((field[8] * t_8) - (field[0] * t_4));
+    const double t_24 = (point[1] * t_22) * ((field[8] * t_6) - (field[4] * t_4));
     reading[0] = (axis[2] * field_v2) + t_3;
-    reading[1] = t_10;
-    reading[2] = t_13;
-    reading[3] = t_15;
-    reading[4] = -t_16;
-    reading[5] = t_17;
-    reading[6] = t_20 + t_21;
+    reading[1] = t_11;
+    reading[2] = t_15;
+    reading[3] = t_18;
+    reading[4] = -t_19;
+    reading[5] = t_20;
+    reading[6] = t_23 + t_24;
     reading[7] = 0.0;
     reading[8] = 0.0;
     reading[9] = 0.0;
     reading[10] = 0.0;
     reading[11] = 0.0;
+    reading[12] = t_8;
+    reading[13] = t_6;
+    reading[14] = t_4;
+    reading[15] = -t_14;
+    reading[16] = -t_10;
+    reading[17] = -t_9;
 }
 
 /* One coil's reading, against position and tilt about x and y. */
@@ -810,99 +1020,89 @@ static inline void sensing_bion_reading(
     const double t_10 = 1.0 + mu;
     const double swing = 0.5 * (high_v * t_10);
     const double t_12 = 1.0 / high_v;
-    const double t_13 = (frame[3] * attitude[2]) + (frame[4] * attitude[5]);
-    const double axis1 = (frame[5] * attitude[8]) + t_13;
+    const double t_13 = (frame[6] * attitude[2]) + (frame[7] * attitude[5]);
+    const double axis2 = (frame[8] * attitude[8]) + t_13;
     const double t_15 = (frame[0] * attitude[2]) + (frame[1] * attitude[5]);
     const double axis0 = (frame[2] * attitude[8]) + t_15;
-    const double t_17 = (axis1 * field_v0) - (axis0 * field_v1);
-    const double across2 = t_12 * t_17;
-    const double t_19 = (frame[6] * attitude[2]) + (frame[7] * attitude[5]);
-    const double axis2 = (frame[8] * attitude[8]) + t_19;
-    const double t_21 = (axis2 * field_v1) - (axis1 * field_v2);
-    const double across0 = t_12 * t_21;
-    const double t_23 = (axis0 * field_v2) - (axis2 * field_v0);
-    const double across1 = t_12 * t_23;
-    const double t_25 = (across0 * across0) + (across1 * across1);
-    const double sine = sqrt((1e-14 + ((across2 * across2) + t_25)));
-    const double t_27 = (axis0 * field_v0) + (axis1 * field_v1);
-    const double t_28 = (axis2 * field_v2) + t_27;
-    const double t_29 = t_12 * t_28;
-    const double theta = atan2(sine, t_29);
+    const double t_17 = (frame[3] * attitude[2]) + (frame[4] * attitude[5]);
+    const double axis1 = (frame[5] * attitude[8]) + t_17;
+    const double t_19 = (axis0 * field_v0) + (axis1 * field_v1);
+    const double t_20 = (axis2 * field_v2) + t_19;
+    const double cosine = t_12 * t_20;
+    const double t_22 = cosine * cosine;
+    const double t_23 = 1.0 - t_22;
+    const double sine = sqrt((t_23 > 1e-08 ? t_23 : 1e-08));
+    const double theta = atan2(sine, cosine);
     const double phase = (response[3] * theta) + (response[4] * sine);
-    const double t_32 = cos(phase);
-    const double t_33 = -1.0 + mu;
-    const double middle = 0.5 * (high_v * t_33);
-    const double t_35 = 1.0 / scale;
-    const double t_36 = swing * sin(phase);
-    const double t_37 = response[3] * t_36;
-    const double t_38 = 1.0 / ((sine * sine) + (t_29 * t_29));
-    const double t_39 = t_37 * (sine * t_38);
-    const double t_40 = t_12 * t_39;
-    const double t_41 = (-(response[4] * t_36)) - (t_37 * (t_29 * t_38));
-    const double t_42 = t_41 * (0.5 * (1.0 / sine));
-    const double t_43 = t_42 * (2.0 * across1);
-    const double t_44 = t_12 * t_43;
-    const double t_45 = t_42 * (2.0 * across0);
-    const double t_46 = t_12 * t_45;
-    const double t_47 = ((axis2 * t_40) + (axis0 * t_44)) - (axis1 * t_46);
-    const double t_48 = t_42 * (2.0 * across2);
-    const double t_49 = ((t_28 * t_39) + (t_17 * t_48)) + (t_23 * t_43);
-    const double t_50 = (0.5 * t_33) - ((t_49 + (t_21 * t_45)) * (t_12 * t_12));
-    const double t_51 = 0.5 * t_32;
-    const double t_52 = (0.5 * high_v) + (high_v * t_51);
-    const double t_53 = (response[2] * (t_7 * t_52)) - (t_8 * t_52);
-    const double t_54 = (t_50 + (t_10 * t_51)) - (t_5 * ((1.0 + t_6) > 0.0 ? t_53 : 0.0));
-    const double t_55 = t_54 * (0.5 * t_12);
-    const double t_56 = gain * (t_47 + (t_55 * (2.0 * field_v2)));
-    const double t_57 = t_12 * t_48;
-    const double t_58 = ((axis1 * t_40) - (axis0 * t_57)) + (axis2 * t_46);
-    const double t_59 = gain * (t_58 + (t_55 * (2.0 * field_v1)));
-    const double t_60 = ((axis0 * t_40) + (axis1 * t_57)) - (axis2 * t_44);
-    const double t_61 = gain * (t_60 + (t_55 * (2.0 * field_v0)));
-    const double t_62 = ((field[11] * t_56) + (field[7] * t_59)) + (field[3] * t_61);
-    const double t_63 = t_35 * t_62;
-    const double t_64 = ((field[10] * t_56) + (field[6] * t_59)) + (field[2] * t_61);
-    const double t_65 = t_35 * t_64;
-    const double t_66 = ((field[9] * t_56) + (field[5] * t_59)) + (field[1] * t_61);
-    const double t_67 = t_35 * t_66;
-    const double t_68 = ((frame[6] * t_63) + (frame[3] * t_65)) + (frame[0] * t_67);
-    const double t_69 = ((frame[7] * t_63) + (frame[4] * t_65)) + (frame[1] * t_67);
-    const double t_70 = ((frame[8] * t_63) + (frame[5] * t_65)) + (frame[2] * t_67);
-    const double t_71 = (frame[0] * attitude[1]) + (frame[1] * attitude[4]);
-    const double t_72 = ((field_v0 * t_40) - (field_v1 * t_57)) + (field_v2 * t_44);
-    const double t_73 = ((frame[2] * attitude[7]) + t_71) * t_72;
-    const double t_74 = (frame[3] * attitude[1]) + (frame[4] * attitude[4]);
-    const double t_75 = ((field_v1 * t_40) + (field_v0 * t_57)) - (field_v2 * t_46);
-    const double t_76 = ((frame[5] * attitude[7]) + t_74) * t_75;
-    const double t_77 = (frame[6] * attitude[1]) + (frame[7] * attitude[4]);
-    const double t_78 = ((field_v2 * t_40) - (field_v0 * t_44)) + (field_v1 * t_46);
-    const double t_79 = ((frame[8] * attitude[7]) + t_77) * t_78;
-    const double t_80 = (frame[0] * attitude[0]) + (frame[1] * attitude[3]);
-    const double t_81 = ((frame[2] * attitude[6]) + t_80) * t_72;
-    const double t_82 = (frame[3] * attitude[0]) + (frame[4] * attitude[3]);
-    const double t_83 = ((frame[5] * attitude[6]) + t_82) * t_75;
-    const double t_84 = (frame[6] * attitude[0]) + (frame[7] * attitude[3]);
-    const double t_85 = ((frame[8] * attitude[6]) + t_84) * t_78;
-    reading[0] = (swing * t_32) + middle;
-    reading[1] = t_68;
-    reading[2] = t_69;
-    reading[3] = t_70;
-    reading[4] = ((-t_73) - t_76) - t_79;
-    reading[5] = (t_81 + t_83) + t_85;
+    const double t_27 = cos(phase);
+    const double t_28 = -1.0 + mu;
+    const double middle = 0.5 * (high_v * t_28);
+    const double t_30 = 1.0 / scale;
+    const double t_31 = swing * sin(phase);
+    const double t_32 = response[3] * t_31;
+    const double t_33 = 1.0 / (t_22 + (sine * sine));
+    const double t_34 = (-(response[4] * t_31)) - (t_32 * (cosine * t_33));
+    const double t_35 = (-1e-08 + t_23) > 0.0 ? (t_34 * (0.5 * (1.0 / sine))) : 0.0;
+    const double t_36 = (t_32 * (sine * t_33)) - (t_35 * (2.0 * cosine));
+    const double t_37 = t_12 * t_36;
+    const double t_38 = (0.5 * t_28) - ((t_20 * t_36) * (t_12 * t_12));
+    const double t_39 = 0.5 * t_27;
+    const double t_40 = (0.5 * high_v) + (high_v * t_39);
+    const double t_41 = (response[2] * (t_7 * t_40)) - (t_8 * t_40);
+    const double t_42 = (t_38 + (t_10 * t_39)) - (t_5 * ((1.0 + t_6) > 0.0 ? t_41 : 0.0));
+    const double t_43 = t_42 * (0.5 * t_12);
+    const double t_44 = (axis2 * t_37) + (t_43 * (2.0 * field_v2));
+    const double t_45 = gain * t_44;
+    const double t_46 = (axis1 * t_37) + (t_43 * (2.0 * field_v1));
+    const double t_47 = gain * t_46;
+    const double t_48 = (axis0 * t_37) + (t_43 * (2.0 * field_v0));
+    const double t_49 = gain * t_48;
+    const double t_50 = ((field[11] * t_45) + (field[7] * t_47)) + (field[3] * t_49);
+    const double t_51 = t_30 * t_50;
+    const double t_52 = ((field[10] * t_45) + (field[6] * t_47)) + (field[2] * t_49);
+    const double t_53 = t_30 * t_52;
+    const double t_54 = ((field[9] * t_45) + (field[5] * t_47)) + (field[1] * t_49);
+    const double t_55 = t_30 * t_54;
+    const double t_56 = ((frame[6] * t_51) + (frame[3] * t_53)) + (frame[0] * t_55);
+    const double t_57 = ((frame[7] * t_51) + (frame[4] * t_53)) + (frame[1] * t_55);
+    const double t_58 = ((frame[8] * t_51) + (frame[5] * t_53)) + (frame[2] * t_55);
+    const double t_59 = (frame[6] * attitude[1]) + (frame[7] * attitude[4]);
+    const double t_60 = field_v2 * t_37;
+    const double t_61 = ((frame[8] * attitude[7]) + t_59) * t_60;
+    const double t_62 = (frame[3] * attitude[1]) + (frame[4] * attitude[4]);
+    const double t_63 = field_v1 * t_37;
+    const double t_64 = ((frame[5] * attitude[7]) + t_62) * t_63;
+    const double t_65 = (frame[0] * attitude[1]) + (frame[1] * attitude[4]);
+    const double t_66 = field_v0 * t_37;
+    const double t_67 = ((frame[2] * attitude[7]) + t_65) * t_66;
+    const double t_68 = (frame[6] * attitude[0]) + (frame[7] * attitude[3]);
+    const double t_69 = ((frame[8] * attitude[6]) + t_68) * t_60;
+    const double t_70 = (frame[3] * attitude[0]) + (frame[4] * attitude[3]);
+    const double t_71 = ((frame[5] * attitude[6]) + t_70) * t_63;
+    const double t_72 = (frame[0] * attitude[0]) + (frame[1] * attitude[3]);
+    const double t_73 = ((frame[2] * attitude[6]) + t_72) * t_66;
+    reading[0] = (swing * t_27) + middle;
+    reading[1] = t_56;
+    reading[2] = t_57;
+    reading[3] = t_58;
+    reading[4] = ((-t_61) - t_64) - t_67;
+    reading[5] = (t_69 + t_71) + t_73;
 }
 
 /* One coil's reading, against the coil's turn in its own frame, log scale, log gain,
- * direction warp, and the receiver's mu terms, a and b. */
+ * direction warp, the receiver's mu terms, a and b, the metal's field, and a move
+ * of the coil along its own axes. The metal's field stays where it is. */
 static inline void sensing_bion_sensitivity(
     const double point[3],
     const double axis[3],
     const double field[12],
     const double response[6],
+    const double metal[3],
     double gain,
-    double reading[12]) {
-    const double field_v2 = gain * field[8];
-    const double field_v0 = gain * field[0];
-    const double field_v1 = gain * field[4];
+    double reading[18]) {
+    const double field_v2 = gain * (metal[2] + field[8]);
+    const double field_v0 = gain * (metal[0] + field[0]);
+    const double field_v1 = gain * (metal[1] + field[4]);
     const double t_3 = (field_v0 * field_v0) + (field_v1 * field_v1);
     const double high_v = sqrt((1e-28 + ((field_v2 * field_v2) + t_3)));
     const double t_5 = 1.0 / response[5];
@@ -913,75 +1113,72 @@ static inline void sensing_bion_sensitivity(
     const double t_10 = 1.0 + mu;
     const double swing = 0.5 * (high_v * t_10);
     const double t_12 = 1.0 / high_v;
-    const double t_13 = (axis[1] * field_v0) - (axis[0] * field_v1);
-    const double across2 = t_12 * t_13;
-    const double t_15 = (axis[2] * field_v1) - (axis[1] * field_v2);
-    const double across0 = t_12 * t_15;
-    const double t_17 = (axis[0] * field_v2) - (axis[2] * field_v0);
-    const double across1 = t_12 * t_17;
-    const double t_19 = (across0 * across0) + (across1 * across1);
-    const double sine = sqrt((1e-14 + ((across2 * across2) + t_19)));
-    const double t_21 = (axis[0] * field_v0) + (axis[1] * field_v1);
-    const double t_22 = (axis[2] * field_v2) + t_21;
-    const double t_23 = t_12 * t_22;
-    const double theta = atan2(sine, t_23);
+    const double t_13 = (axis[0] * field_v0) + (axis[1] * field_v1);
+    const double t_14 = (axis[2] * field_v2) + t_13;
+    const double cosine = t_12 * t_14;
+    const double t_16 = cosine * cosine;
+    const double t_17 = 1.0 - t_16;
+    const double sine = sqrt((t_17 > 1e-08 ? t_17 : 1e-08));
+    const double theta = atan2(sine, cosine);
     const double phase = (response[3] * theta) + (response[4] * sine);
-    const double t_26 = cos(phase);
-    const double t_27 = -1.0 + mu;
-    const double middle = 0.5 * (high_v * t_27);
-    const double t_29 = swing * sin(phase);
-    const double t_30 = response[3] * t_29;
-    const double t_31 = 1.0 / ((sine * sine) + (t_23 * t_23));
-    const double t_32 = t_30 * (sine * t_31);
-    const double t_33 = t_12 * t_32;
-    const double t_34 = (-(response[4] * t_29)) - (t_30 * (t_23 * t_31));
-    const double t_35 = t_34 * (0.5 * (1.0 / sine));
-    const double t_36 = t_35 * (2.0 * across2);
-    const double t_37 = t_12 * t_36;
-    const double t_38 = t_35 * (2.0 * across0);
-    const double t_39 = t_12 * t_38;
-    const double t_40 = ((field_v1 * t_33) + (field_v0 * t_37)) - (field_v2 * t_39);
-    const double t_41 = t_35 * (2.0 * across1);
-    const double t_42 = t_12 * t_41;
-    const double t_43 = ((field_v2 * t_33) - (field_v0 * t_42)) + (field_v1 * t_39);
-    const double t_44 = ((axis[2] * t_33) + (axis[0] * t_42)) - (axis[1] * t_39);
-    const double t_45 = ((t_22 * t_32) + (t_13 * t_36)) + (t_17 * t_41);
-    const double t_46 = (0.5 * t_27) - ((t_45 + (t_15 * t_38)) * (t_12 * t_12));
-    const double t_47 = 0.5 * t_26;
-    const double t_48 = (0.5 * high_v) + (high_v * t_47);
-    const double t_49 = t_7 * t_48;
-    const double t_50 = (1.0 + t_6) > 0.0 ? ((response[2] * t_49) - (t_8 * t_48)) : 0.0;
-    const double t_51 = ((t_46 + (t_10 * t_47)) - (t_5 * t_50)) * (0.5 * t_12);
-    const double t_52 = gain * (t_44 + (t_51 * (2.0 * field_v2)));
-    const double t_53 = ((axis[0] * t_33) + (axis[1] * t_37)) - (axis[2] * t_42);
-    const double t_54 = gain * (t_53 + (t_51 * (2.0 * field_v0)));
-    const double t_55 = ((axis[1] * t_33) - (axis[0] * t_37)) + (axis[2] * t_39);
-    const double t_56 = gain * (t_55 + (t_51 * (2.0 * field_v1)));
-    const double t_57 = ((field[11] * t_52) + (field[3] * t_54)) + (field[7] * t_56);
-    const double t_58 = ((axis[2] * t_40) - (axis[1] * t_43)) - (point[1] * t_57);
-    const double t_59 = ((field[10] * t_52) + (field[2] * t_54)) + (field[6] * t_56);
-    const double t_60 = ((field_v0 * t_33) - (field_v1 * t_37)) + (field_v2 * t_42);
-    const double t_61 = ((axis[0] * t_43) - (axis[2] * t_60)) + (point[0] * t_57);
-    const double t_62 = ((field[9] * t_52) + (field[1] * t_54)) + (field[5] * t_56);
-    const double t_63 = ((axis[1] * t_60) - (axis[0] * t_40)) - (point[0] * t_59);
-    const double t_64 = ((point[2] * t_57) + (point[1] * t_59)) + (point[0] * t_62);
-    const double t_65 = ((field[8] * t_52) + (field[4] * t_56)) + (field[0] * t_54);
-    const double t_66 = (point[0] * point[0]) + (point[1] * point[1]);
-    const double t_67 = 1.0 / sqrt((0.0004 + t_66));
-    const double t_68 = (point[0] * t_67) * ((field[8] * t_54) - (field[0] * t_52));
-    const double t_69 = (point[1] * t_67) * ((field[8] * t_56) - (field[4] * t_52));
-    reading[0] = (swing * t_26) + middle;
-    reading[1] = t_58 + (point[2] * t_59);
-    reading[2] = t_61 - (point[2] * t_62);
-    reading[3] = t_63 + (point[1] * t_62);
-    reading[4] = -t_64;
-    reading[5] = t_65;
-    reading[6] = t_68 + t_69;
-    reading[7] = t_48;
-    reading[8] = -t_49;
-    reading[9] = t_7 * t_49;
-    reading[10] = -(theta * t_29);
-    reading[11] = -(sine * t_29);
+    const double t_21 = cos(phase);
+    const double t_22 = -1.0 + mu;
+    const double middle = 0.5 * (high_v * t_22);
+    const double t_24 = swing * sin(phase);
+    const double t_25 = response[3] * t_24;
+    const double t_26 = 1.0 / (t_16 + (sine * sine));
+    const double t_27 = (-(response[4] * t_24)) - (t_25 * (cosine * t_26));
+    const double t_28 = (-1e-08 + t_17) > 0.0 ? (t_27 * (0.5 * (1.0 / sine))) : 0.0;
+    const double t_29 = (t_25 * (sine * t_26)) - (t_28 * (2.0 * cosine));
+    const double t_30 = t_12 * t_29;
+    const double t_31 = field_v1 * t_30;
+    const double t_32 = field_v2 * t_30;
+    const double t_33 = (0.5 * t_22) - ((t_14 * t_29) * (t_12 * t_12));
+    const double t_34 = 0.5 * t_21;
+    const double t_35 = (0.5 * high_v) + (high_v * t_34);
+    const double t_36 = t_7 * t_35;
+    const double t_37 = (1.0 + t_6) > 0.0 ? ((response[2] * t_36) - (t_8 * t_35)) : 0.0;
+    const double t_38 = ((t_33 + (t_10 * t_34)) - (t_5 * t_37)) * (0.5 * t_12);
+    const double t_39 = (axis[2] * t_30) + (t_38 * (2.0 * field_v2));
+    const double t_40 = gain * t_39;
+    const double t_41 = ((axis[2] * t_31) - (axis[1] * t_32)) - (metal[1] * t_40);
+    const double t_42 = (axis[1] * t_30) + (t_38 * (2.0 * field_v1));
+    const double t_43 = gain * t_42;
+    const double t_44 = (axis[0] * t_30) + (t_38 * (2.0 * field_v0));
+    const double t_45 = gain * t_44;
+    const double t_46 = ((field[11] * t_40) + (field[3] * t_45)) + (field[7] * t_43);
+    const double t_47 = (t_41 + (metal[2] * t_43)) - (point[1] * t_46);
+    const double t_48 = ((field[10] * t_40) + (field[2] * t_45)) + (field[6] * t_43);
+    const double t_49 = field_v0 * t_30;
+    const double t_50 = ((axis[0] * t_32) - (axis[2] * t_49)) + (metal[0] * t_40);
+    const double t_51 = ((field[9] * t_40) + (field[1] * t_45)) + (field[5] * t_43);
+    const double t_52 = (t_50 + (point[0] * t_46)) - (point[2] * t_51);
+    const double t_53 = ((axis[1] * t_49) - (axis[0] * t_31)) - (metal[0] * t_43);
+    const double t_54 = (t_53 - (point[0] * t_48)) + (point[1] * t_51);
+    const double t_55 = ((point[2] * t_46) + (point[1] * t_48)) + (point[0] * t_51);
+    const double t_56 = ((field[8] * t_40) + (field[4] * t_43)) + (field[0] * t_45);
+    const double t_57 = (point[0] * point[0]) + (point[1] * point[1]);
+    const double t_58 = 1.0 / sqrt((0.0004 + t_57));
+    const double t_59 = (point[0] * t_58) * ((field[8] * t_45) - (field[0] * t_40));
+    const double t_60 = (point[1] * t_58) * ((field[8] * t_43) - (field[4] * t_40));
+    reading[0] = (swing * t_21) + middle;
+    reading[1] = t_47 + (point[2] * t_48);
+    reading[2] = t_52 - (metal[2] * t_45);
+    reading[3] = t_54 + (metal[1] * t_45);
+    reading[4] = -t_55;
+    reading[5] = t_56;
+    reading[6] = t_59 + t_60;
+    reading[7] = t_35;
+    reading[8] = -t_36;
+    reading[9] = t_7 * t_36;
+    reading[10] = -(theta * t_24);
+    reading[11] = -(sine * t_24);
+    reading[12] = t_45;
+    reading[13] = t_43;
+    reading[14] = t_40;
+    reading[15] = -t_51;
+    reading[16] = -t_48;
+    reading[17] = -t_46;
 }
 
 /* The response as an unwarped cosine: its middle, and swing over |B|. */
@@ -1000,6 +1197,71 @@ static inline void sensing_bion_lobe(
     const double swing = 0.5 * (high_v * (1.0 + mu));
     lobe[0] = middle;
     lobe[1] = (1.0 / high_v) * swing;
+}
+
+/* The pose of one of the receiver's coils. */
+static inline void sensing_mounted(
+    const double position[3],
+    const double attitude[9],
+    const double offset_m[3],
+    const double mount[9],
+    double place[3],
+    double turned[9]) {
+    const double t_0 = position[0] + (attitude[0] * offset_m[0]);
+    const double t_1 = (attitude[2] * offset_m[2]) + ((attitude[1] * offset_m[1]) + t_0);
+    const double t_2 = position[1] + (offset_m[0] * attitude[3]);
+    const double t_3 = (offset_m[2] * attitude[5]) + ((offset_m[1] * attitude[4]) + t_2);
+    const double t_4 = position[2] + (offset_m[0] * attitude[6]);
+    const double t_5 = (offset_m[2] * attitude[8]) + ((offset_m[1] * attitude[7]) + t_4);
+    const double t_6 = (attitude[0] * mount[0]) + (attitude[1] * mount[3]);
+    const double t_7 = (attitude[0] * mount[1]) + (attitude[1] * mount[4]);
+    const double t_8 = (attitude[0] * mount[2]) + (attitude[1] * mount[5]);
+    const double t_9 = (attitude[3] * mount[0]) + (attitude[4] * mount[3]);
+    const double t_10 = (attitude[3] * mount[1]) + (attitude[4] * mount[4]);
+    const double t_11 = (attitude[3] * mount[2]) + (attitude[4] * mount[5]);
+    const double t_12 = (attitude[6] * mount[0]) + (attitude[7] * mount[3]);
+    const double t_13 = (attitude[6] * mount[1]) + (attitude[7] * mount[4]);
+    const double t_14 = (attitude[6] * mount[2]) + (attitude[7] * mount[5]);
+    place[0] = t_1;
+    place[1] = t_3;
+    place[2] = t_5;
+    turned[0] = (attitude[2] * mount[6]) + t_6;
+    turned[1] = (attitude[2] * mount[7]) + t_7;
+    turned[2] = (attitude[2] * mount[8]) + t_8;
+    turned[3] = (attitude[5] * mount[6]) + t_9;
+    turned[4] = (attitude[5] * mount[7]) + t_10;
+    turned[5] = (attitude[5] * mount[8]) + t_11;
+    turned[6] = (attitude[8] * mount[6]) + t_12;
+    turned[7] = (attitude[8] * mount[7]) + t_13;
+    turned[8] = (attitude[8] * mount[8]) + t_14;
+}
+
+/* A reading of one of the receiver's coils, against the whole's pose. */
+static inline void sensing_unmounted(
+    const double attitude[9],
+    const double offset_m[3],
+    const double mount[9],
+    const double own[6],
+    double reading[7]) {
+    const double t_0 = (own[5] * mount[1]) + (own[4] * mount[0]);
+    const double t_1 = (own[3] * attitude[8]) + (own[2] * attitude[5]);
+    const double t_2 = t_1 + (own[1] * attitude[2]);
+    const double t_3 = (own[3] * attitude[7]) + (own[2] * attitude[4]);
+    const double t_4 = t_3 + (own[1] * attitude[1]);
+    const double t_5 = (t_0 + (offset_m[1] * t_2)) - (offset_m[2] * t_4);
+    const double t_6 = (own[5] * mount[4]) + (own[4] * mount[3]);
+    const double t_7 = (own[3] * attitude[6]) + (own[2] * attitude[3]);
+    const double t_8 = t_7 + (own[1] * attitude[0]);
+    const double t_9 = (t_6 - (offset_m[0] * t_2)) + (offset_m[2] * t_8);
+    const double t_10 = (own[5] * mount[7]) + (own[4] * mount[6]);
+    const double t_11 = (t_10 + (offset_m[0] * t_4)) - (offset_m[1] * t_8);
+    reading[0] = own[0];
+    reading[1] = own[1];
+    reading[2] = own[2];
+    reading[3] = own[3];
+    reading[4] = t_5;
+    reading[5] = t_9;
+    reading[6] = t_11;
 }
 
 /* The accelerometer at rest, against turns about the implant's axes. */
@@ -1030,14 +1292,13 @@ static inline void sensing_gravity(
 
 /* A reading's variance. */
 static inline void sensing_variance(
-    const double noise[3],
+    const double variances[3],
     double reading_v,
     const double per_radian[2],
     double variance[1]) {
     const double t_0 = (per_radian[0] * per_radian[0]) + (per_radian[1] * per_radian[1]);
-    const double t_1 = (noise[1] * noise[1]) * (reading_v * reading_v);
-    const double t_2 = ((noise[2] * noise[2]) * t_0) + ((noise[0] * noise[0]) + t_1);
-    variance[0] = t_2;
+    const double t_1 = variances[0] + (variances[1] * (reading_v * reading_v));
+    variance[0] = (variances[2] * t_0) + t_1;
 }
 
 #endif

@@ -14,7 +14,7 @@ LOAD_BYTES = 128
 
 CONSTANTS = {
     "PROTOCOL": PROTOCOL,
-    "BAUD": 1_000_000,
+    "BAUD": 1_000_000,  # between armrest and implants; a board file gives the host's
     "COILS": COILS,
     "CHANNELS": CHANNELS,
     "IMPLANTS": IMPLANTS,
@@ -43,8 +43,18 @@ ENUMS = {
     "BOARD": {"armrest": 1, "filter": 2, "instruments": 3},
     "SOURCE": {"none": 0, "flash": 1, "ram": 2},
     "STATUS": {"ok": 0, "unknown": 1, "malformed": 2, "not_ready": 3, "bad_image": 4, "flash": 5},
-    # Bits. clock, duty and timer stop sensing until a reset; watchdog tells of the latest reset.
-    "FAULT": {"clock": 1, "duty": 2, "power_switch": 4, "timer": 8, "adc": 16, "watchdog": 32},
+    # Bits. clock, duty and timer stop sensing until a reset; watchdog tells of the latest reset;
+    # the others are of the latest frame.
+    "FAULT": {
+        "clock": 1,
+        "duty": 2,
+        "power_switch": 4,
+        "timer": 8,
+        "adc": 16,
+        "watchdog": 32,
+        "implant_clock": 64,
+        "late": 128,
+    },
 }
 
 # C type and NumPy type of each kind of field. A number is a kin_fixed.
@@ -56,7 +66,7 @@ KINDS = {
     "number": ("kin_fixed", "<i8"),
 }
 
-Field = tuple[str, str, int]
+Field = tuple[str, str, int]  # its name, its kind, and how many of them
 
 
 @dataclass(frozen=True)
@@ -132,11 +142,36 @@ MESSAGES = {
     "setup": Message(17, "More of a chain's setup. Flag 1 marks the first part.", _NUMBERS, True),
     "begin": Message(18, "Starts the chain whose index is in the flags.", _NUMBERS, True),
     "feed": Message(19, "More inputs; asks for the outputs of each whole row.", _NUMBERS, True),
+    "probe": Message(
+        20,
+        "Asks for timing. A restart then clears it, and leaves the pulses out of so many bursts.",
+        _one("u32", "restart", "quiet_frames"),
+    ),
+    "timing": Message(
+        21,
+        "The board's clock; then the worst times, and each implant's faults, since a restart.",
+        (
+            *_one("u32", "now_us", "worst_frame_us", "worst_latency_us"),
+            *_one("u32", "close_us", "pulse_us", "open_us", "closed_us"),
+            ("implant_faults", "u8", IMPLANTS),
+        ),
+    ),
+    "echo": Message(22, "It comes back as it is.", (("bytes", "u8", LOAD_BYTES),)),
+    "sense": Message(23, "Back to sensing, with the image that is in use."),
+    "drift": Message(
+        24,
+        "Asks for what a tracker has learnt, as numbers; none if it has not started.",
+        _one("u32", "implant"),
+    ),
 }
 
 
 def _struct(name: str, comment: str, fields: tuple[Field, ...]) -> str:
-    lines = [f"    {KINDS[kind][0]} {field}{f'[{n}]' * (n > 1)};\n" for field, kind, n in fields]
+    lines = []
+    for field, kind, count in fields:
+        c_type, _ = KINDS[kind]
+        declarator = f"{field}[{count}]" if count > 1 else field
+        lines.append(f"    {c_type} {declarator};\n")
     return f"/* {comment} */\ntypedef struct {{\n{''.join(lines)}}} link_{name};\n"
 
 

@@ -14,7 +14,7 @@ STANDARD_GRAVITY_M_S2 = 9.80665
 def rotation_matrix(q: Vector) -> Vector:
     w, v = q[0], sp.Matrix(q[1:])
     cross = sp.Matrix([[0, -v[2], v[1]], [v[2], 0, -v[0]], [-v[1], v[0], 0]])
-    return let("attitude", sp.eye(3) + 2 * (w * cross + cross * cross)).reshape(3, 3)
+    return sp.eye(3) + 2 * (w * cross + cross * cross)
 
 
 def product(p: Vector, q: Vector) -> Vector:
@@ -22,15 +22,12 @@ def product(p: Vector, q: Vector) -> Vector:
     return sp.Matrix([p[0] * q[0] - u.dot(v), *(p[0] * v + q[0] * u + u.cross(v))])
 
 
-def unit(q: Vector) -> Vector:
-    q = let("q", q)
-    return q * let("scale", 1 / sp.sqrt(q.dot(q)))
+def turned(q: Vector, half_turn_rad: Vector) -> Vector:
+    """After a turn about the body's own axes; exact to the fourth order, with no trigonometry.
 
-
-def turned(q: Vector, turn_rad: Vector) -> Vector:
-    """After a turn about the body's own axes; exact to the fourth order, with no trigonometry."""
-    turn_rad = let("turn", turn_rad)
-    return unit(product(q, sp.Matrix([2 - turn_rad.dot(turn_rad) / 6, *turn_rad])))
+    The result is a little off unit length.
+    """
+    return product(q, sp.Matrix([1 - half_turn_rad.dot(half_turn_rad) / 3, *half_turn_rad]))
 
 
 def transition(dt: Expr) -> Vector:
@@ -38,10 +35,9 @@ def transition(dt: Expr) -> Vector:
     return sp.Matrix([[1, dt, dt**2 / 2], [0, 1, dt], [0, 0, 1]])
 
 
-def specific_force(attitude: Vector, acceleration_m_s2: Vector) -> Vector:
-    """In g, along the receiver's axes."""
-    force_g = let("force", acceleration_m_s2 / STANDARD_GRAVITY_M_S2 + sp.Matrix([0, 0, 1]))
-    return let("felt", attitude.T * force_g)
+def specific_force(acceleration_m_s2: Vector) -> Vector:
+    """In g, along the rig's axes."""
+    return acceleration_m_s2 / STANDARD_GRAVITY_M_S2 + sp.Matrix([0, 0, 1])
 
 
 def noise_densities(
@@ -54,8 +50,8 @@ def noise_densities(
     measured upper-arm movements played at one to three times their speed, within a factor of three.
     """
     push2 = let("push2", acceleration.dot(acceleration))
-    jerk = 0.01 + 1.2 * surprise[0] + 10 * velocity.dot(velocity) + 4 * push2
-    spin = 0.003 + 0.4 * surprise[1] + 0.35 * rate.dot(rate) + 0.9 * push2
+    jerk = 0.01 + 1.2 * surprise[0] + 10 * let("speed2", velocity.dot(velocity)) + 4 * push2
+    spin = 0.003 + 0.4 * surprise[1] + 0.35 * let("rate2", rate.dot(rate)) + 0.9 * push2
     return sp.Matrix([jerk, spin])
 
 
@@ -68,5 +64,5 @@ def adapt(trend: Vector, surprise: Expr, correction: Vector, dt: Expr) -> tuple[
     keep, memory = let("keep", 1 / (1 + dt / 0.075)), let("memory", 1 / (1 + dt / 0.025))
     trend = let("trend", keep * trend + correction)
     # (1 - keep^2) / dt, in a form that holds at dt = 0.
-    implied = trend.dot(trend) / 3 * keep * (1 + keep) / 0.075
+    implied = let("implied", let("trend2", trend.dot(trend)) / 3 * keep * (1 + keep) / 0.075)
     return trend, implied + memory * (surprise - implied)

@@ -6,10 +6,13 @@ They take NumPy arrays or SymPy expressions alike; `exp` is the matching exponen
 from collections.abc import Callable
 from typing import Any
 
-Exp = Callable[[Any], Any]
+Value = Any  # a number, a NumPy array or a SymPy expression
+Exp = Callable[[Value], Value]
+
+LN_2 = 0.6931471805599453
 
 
-def fano_parts(detuning: Any) -> tuple[Any, Any]:
+def fano_parts(detuning: Value) -> tuple[Value, Value]:
     """The even and the odd part of a Fano line; `detuning` is in half widths.
 
     The even part alone is a Lorentz line. (q + d)^2 / (1 + d^2) is 1 + (q^2 - 1) even + 2 q odd.
@@ -18,15 +21,16 @@ def fano_parts(detuning: Any) -> tuple[Any, Any]:
     return even, detuning * even
 
 
-def gauss(detuning: Any, exp: Exp) -> Any:
+def gauss(detuning: Value, exp: Exp) -> Value:
     """With the same width at half height as the Lorentz line."""
-    return exp(-0.6931471805599453 * detuning**2)
+    return exp(-LN_2 * detuning**2)
 
 
-def observed_rate(ka: Any, kd: Any, concentration: Any) -> Any:
+def observed_rate(ka: Value, kd: Value, concentration: Value) -> Value:
+    """The rate at which 1:1 binding nears its plateau, at this concentration of analyte."""
     return ka * concentration + kd
 
 
-def bound_share(rate: Any, time: Any, exp: Exp) -> Any:
+def bound_share(rate: Value, time: Value, exp: Exp) -> Value:
     """How far a Langmuir curve has gone towards its plateau."""
     return 1 - exp(-rate * time)

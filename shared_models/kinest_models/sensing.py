@@ -16,6 +16,8 @@ AXIS_TAPER_M = 0.02
 # The mean converges quadratically: this is enough to 0.1 um from the wire of a 1 m loop.
 MEAN_STEPS = 8
 MU_TERMS = 3
+# Within a ten-thousandth of a radian of the field, fixed point's cosine is one.
+LEAST_SINE2 = 1e-8
 
 
 def axial_plane(point: Vector) -> Vector:
@@ -84,6 +86,11 @@ def table_unit(rho: Expr, z: Expr) -> Vector:
     return sp.Matrix([inverse_r**4, inverse_r**3])
 
 
+def squeezed(distance_m: Expr, squeeze_per_m: Expr) -> Expr:
+    """A coordinate in which even cells are small near a coil and grow with distance from it."""
+    return distance_m / sp.sqrt(1 + (squeeze_per_m * distance_m) ** 2)
+
+
 def cubic_weights(t: Expr) -> Vector:
     """The four uniform cubic B-splines that cover a table cell, at the fraction t across it."""
     rest = let("rest", 1 - t)
@@ -101,10 +108,29 @@ def knot_cover(offset: Vector) -> Expr:
     return let("inside", at_least(1 - let("r2", offset.dot(offset)), 0)) ** 3
 
 
+def source_field(offset_m: Vector) -> Vector:
+    """The field of a unit magnetic charge. Away from the charge it has no curl and no divergence,
+    and charges around a region can stand for any currents beyond it, such as those in metal."""
+    return offset_m * let("inverse_r", 1 / sp.sqrt(offset_m.dot(offset_m) + CORE_M2)) ** 3
+
+
+def smooth_step(t: Expr) -> Expr:
+    """From zero at zero to one at one, with no slope or curvature at either end."""
+    return t**3 * (10 + t * (6 * t - 15))
+
+
+def box_fade(place: Vector, half_m: Vector, fade_m: Expr) -> Expr:
+    """One in a box about the origin, falling smoothly to zero at `fade_m` beyond its faces."""
+    share = 1
+    for at, half in zip(place, half_m, strict=True):
+        inside = 1 - (at_least(at, -at) - half) / fade_m
+        share *= smooth_step(let("inside", at_most(at_least(inside, 0), 1)))
+    return share
+
+
 def fade(cover: Expr) -> Expr:
     """One where the knots' summed cover shows data nearby, falling smoothly to zero beyond."""
-    t = let("t", at_most(2 * cover, 1))
-    return t**3 * (10 + t * (6 * t - 15))
+    return smooth_step(let("t", at_most(2 * cover, 1)))
 
 
 def warp(point: Vector, field: Vector, direction: Expr, amplitude: Expr) -> Vector:
@@ -143,9 +169,9 @@ def bion_response(
 ) -> Expr:
     """Equation (5): +mu |B| along the field, -|B| against it, and a warped cosine between."""
     high_v = magnitude(field_v)
-    across = let("across", field_v.cross(axis) / high_v)
-    sine = let("sine", sp.sqrt(across.dot(across) + CORE_M2))
-    theta = let("theta", sp.atan2(sine, field_v.dot(axis) / high_v))
+    cosine = let("cosine", field_v.dot(axis) / high_v)
+    sine = let("sine", sp.sqrt(at_least(1 - cosine**2, LEAST_SINE2)))
+    theta = let("theta", sp.atan2(sine, cosine))
     middle, swing = bion_lobe(high_v, mu_terms, full_scale_v)
     return middle + swing * sp.cos(let("phase", a * theta + b * sine))
 
@@ -155,11 +181,11 @@ def accelerometer(force_g: Vector, matrix: Vector, offset_g: Vector) -> Vector:
     return matrix * force_g + offset_g
 
 
-def reading_variance(noise: Vector, reading_v: Expr, per_radian: Vector) -> Expr:
+def reading_variance(variances: Vector, reading_v: Expr, per_radian: Vector) -> Expr:
     """The weights of equation (20), as a variance.
 
     Besides the channel's own noise, the field's amplitude and direction are uncertain. An error
     of direction matters most near the null, so readings there weigh less.
     """
-    floor_v, amplitude, direction_rad = noise
-    return floor_v**2 + (amplitude * reading_v) ** 2 + direction_rad**2 * per_radian.dot(per_radian)
+    floor_v2, amplitude2, direction_rad2 = variances
+    return floor_v2 + amplitude2 * reading_v**2 + direction_rad2 * per_radian.dot(per_radian)

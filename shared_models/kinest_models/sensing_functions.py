@@ -65,12 +65,22 @@ def _tables() -> Iterator[Function]:
     f.result("weights", sensing.cubic_weights(t), [t])
     yield f
 
+    f = Function("cubic_value", "Interpolation weights.")
+    f.result("weights", sensing.cubic_weights(f.scalar("fraction")))
+    yield f
+
     f = Function("table_field", "The field from interpolated entries, against the point.")
     point = f.array("point", 3)
     rho, z = sensing.axial_plane(point)
     entries = _jets(f, "entries", 2, sensing.table_coordinates(rho, z, f.scalar("bend_m")))
     spread, axial = let("planar", entries.multiply_elementwise(sensing.table_unit(rho, z)))
     f.result("field", sensing.revolve(point, spread, axial), point)
+    yield f
+
+    f = Function("table_value", "The field from interpolated entries and their unit.")
+    point = f.array("point", 3)
+    spread, axial = let("planar", f.array("entries", 2).multiply_elementwise(f.array("unit", 2)))
+    f.result("field", sensing.revolve(point, spread, axial))
     yield f
 
 
@@ -92,6 +102,32 @@ def _warps() -> Iterator[Function]:
     field = _jets(f, "plain", 3, point)
     direction, amplitude = _jets(f, "warps", 2, sensing.axial_plane(point))
     f.result("field", sensing.warp(point, field, direction, amplitude), point)
+    yield f
+
+
+def _metal() -> Iterator[Function]:
+    for name, slopes in (("source", True), ("source_value", False)):
+        comment = "The field of a unit charge" + (", against the point." if slopes else ".")
+        f = Function(name, comment)
+        point = f.array("point", 3)
+        field = sensing.source_field(let("offset", point - f.array("source", 3)))
+        f.result("field", field, point if slopes else ())
+        yield f
+
+    f = Function("box_fade", "How much of the metal's field counts, against the point.")
+    point = f.array("point", 3)
+    place = in_coil_frame(point, f.array("center", 3), f.array("frame", 3, 3), 1)
+    f.result("share", [sensing.box_fade(place, f.array("half_m", 3), f.scalar("fade_m"))], point)
+    yield f
+
+    f = Function("add_metal", "A field with a share of the metal's added, against the point.")
+    point = f.change("point", 3)
+    plain, metal = _jets(f, "plain", 3, point), _jets(f, "metal", 3, point)
+    f.result("field", plain + metal * _jets(f, "share", 1, point)[0], point)
+    yield f
+
+    f = Function("squeeze", "A lattice's coordinate along one axis.")
+    f.result("coordinate", [sensing.squeezed(f.scalar("distance_m"), f.scalar("squeeze_per_m"))])
     yield f
 
 
@@ -120,16 +156,18 @@ def _readings(kind: str) -> Iterator[Function]:
     f = Function(
         f"{kind}_sensitivity",
         "One coil's reading, against the coil's turn in its own frame, log scale, log gain,\n"
-        " * direction warp, and the receiver's mu terms, a and b.",
+        " * direction warp, the receiver's mu terms, a and b, the metal's field, and a move\n"
+        " * of the coil along its own axes. The metal's field stays where it is.",
     )
     point, axis = f.array("point", 3), f.array("axis", 3)
     turn, (stretch, boost, bend) = f.change("turn", 3), f.change("other", 3)
-    moved = let("moved", (point - turn.cross(point)) * (1 - stretch))
+    move = f.change("move", 3)
+    moved = let("moved", (point - move - turn.cross(point)) * (1 - stretch))
     field = sensing.warp(point, _jets(f, "field", 3, moved), bend, boost)
-    terms = f.array("response", RESPONSE_TERMS)
-    field_v = let("field_v", field * f.scalar("gain"))
+    terms, extra = f.array("response", RESPONSE_TERMS), f.array("metal", 3)
+    field_v = let("field_v", (field + extra - turn.cross(extra)) * f.scalar("gain"))
     reading = response(kind, field_v, let("turned", axis - turn.cross(axis)), terms)
-    f.result("reading", [reading], [*turn, stretch, boost, bend, *terms[:-1]])
+    f.result("reading", [reading], [*turn, stretch, boost, bend, *terms[:-1], *extra, *move])
     yield f
 
 
@@ -149,6 +187,19 @@ def _receiver() -> Iterator[Function]:
     f.result("lobe", [middle, swing / high_v])
     yield f
 
+    f = Function("mounted", "The pose of one of the receiver's coils.")
+    position, attitude = f.array("position", 3), f.array("attitude", 3, 3)
+    f.result("place", position + attitude * f.array("offset_m", 3))
+    f.result("turned", attitude * f.array("mount", 3, 3))
+    yield f
+
+    f = Function("unmounted", "A reading of one of the receiver's coils, against the whole's pose.")
+    move, turn = f.change("move", 3), f.change("turn", 3)
+    own_move = move + f.array("attitude", 3, 3) * turn.cross(f.array("offset_m", 3))
+    own_tilt = (f.array("mount", 3, 3).T * turn)[:2]
+    f.result("reading", _jets(f, "own", 1, sp.Matrix([*own_move, *own_tilt])), [*move, *turn])
+    yield f
+
     f = Function("gravity", "The accelerometer at rest, against turns about the implant's axes.")
     up, turn = f.array("attitude", 3, 3)[2, :].T, f.change("turn", 3)
     matrix, offset_g = f.array("matrix", 2, 3), f.array("offset_g", 2)
@@ -156,8 +207,8 @@ def _receiver() -> Iterator[Function]:
     yield f
 
     f = Function("variance", "A reading's variance.")
-    noise = f.array("noise", 3)
-    variance = sensing.reading_variance(noise, f.scalar("reading_v"), f.array("per_radian", 2))
+    variances = f.array("variances", 3)
+    variance = sensing.reading_variance(variances, f.scalar("reading_v"), f.array("per_radian", 2))
     f.result("variance", [variance])
     yield f
 
@@ -166,4 +217,5 @@ def functions() -> Iterator[Function]:
     yield from _sources()
     yield from _tables()
     yield from _warps()
+    yield from _metal()
     yield from _receiver()

@@ -18,9 +18,28 @@ class Named(sp.Dummy):  # type: ignore[misc]
 
 
 def let(name: str, value: Expr) -> Expr:
-    """Name an intermediate result, scalar or vector.
+    """Name an intermediate result in a model.
 
     SymPy sees a plain symbol, so long derivations stay cheap, and the name appears in the C.
+
+    Parameters
+    ----------
+    name
+        For the C variable. A matrix's elements get a number after it.
+    value
+        An expression, or a matrix of them.
+
+    Returns
+    -------
+    Expr
+        A symbol that stands for the value; for a matrix, a column of them.
+
+    Examples
+    --------
+    >>> import kinest
+    >>> x, y = kinest.Model("radar").state(["x", "y"], sigma=100)
+    >>> kinest.let("range_m", (x**2 + y**2) ** 0.5).name
+    'range_m'
     """
     if isinstance(value, sp.MatrixBase):
         return sp.Matrix([let(f"{name}{i}", item) for i, item in enumerate(value)])
@@ -48,12 +67,54 @@ def tangent(value: Expr, slopes: Iterable[Expr], arguments: Iterable[Expr]) -> E
 
 
 def at_least(value: Expr, floor: Expr) -> Expr:
-    """The larger of the two, without SymPy's slow attempts to decide which."""
+    """Bound an expression from below, as the filter runs.
+
+    It is SymPy's `Max`, without the slow attempts to decide which is larger.
+
+    Parameters
+    ----------
+    value
+        The expression.
+    floor
+        Its least value.
+
+    Returns
+    -------
+    Expr
+        The larger of the two.
+
+    Examples
+    --------
+    >>> import kinest
+    >>> speed = kinest.Model("cart").state("speed", sigma=1)
+    >>> kinest.at_least(speed, 0).subs(speed, -3)
+    0
+    """
     return sp.Max(value, floor, evaluate=False)
 
 
 def at_most(value: Expr, ceiling: Expr) -> Expr:
-    """The smaller of the two."""
+    """Bound an expression from above, as the filter runs.
+
+    Parameters
+    ----------
+    value
+        The expression.
+    ceiling
+        Its greatest value.
+
+    Returns
+    -------
+    Expr
+        The smaller of the two.
+
+    Examples
+    --------
+    >>> import kinest
+    >>> speed = kinest.Model("cart").state("speed", sigma=1)
+    >>> kinest.at_most(speed, 2).subs(speed, 3)
+    2
+    """
     return sp.Min(value, ceiling, evaluate=False)
 
 
@@ -82,3 +143,45 @@ class Lookup(sp.Function):  # type: ignore[misc]
 
     nargs = 2
     is_real = True
+
+
+class Grid(sp.Symbol):  # type: ignore[misc]
+    """A two-dimensional table: one row of `values` for each x, one column for each y."""
+
+    x: tuple[float, ...]
+    y: tuple[float, ...]
+    values: tuple[float, ...]
+
+    def __new__(
+        cls, name: str, x: tuple[float, ...], y: tuple[float, ...], values: tuple[float, ...]
+    ) -> "Grid":
+        grid: Grid = sp.Symbol.__xnew__(cls, name)
+        grid.x, grid.y, grid.values = x, y, values
+        return grid
+
+    @property
+    def steepest(self) -> float:
+        """No slope along either axis is larger than this."""
+        narrowest = min(b - a for axis in (self.x, self.y) for a, b in pairwise(axis))
+        return (max(self.values) - min(self.values)) / narrowest
+
+    def _hashable_content(self) -> tuple[object, ...]:
+        return (self.name, self.x, self.y, self.values)
+
+
+class GridLookup(sp.Function):  # type: ignore[misc]
+    """A Grid's value at two arguments."""
+
+    nargs = 3
+    is_real = True
+
+
+def symbols_in(value: Expr) -> set[Expr]:
+    """The symbols that an expression uses, also through `let`."""
+    found: set[Expr] = set()
+    pending = [value]
+    while pending:
+        fresh = pending.pop().free_symbols - found
+        found |= fresh
+        pending += [symbol.definition for symbol in fresh if isinstance(symbol, Named)]
+    return found

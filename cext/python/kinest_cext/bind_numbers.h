@@ -5,14 +5,6 @@
 #include <math.h>
 #include <string.h>
 
-/* A second copy of a hot loop, for processors with quicker shifts and bit counts. Same results. */
-#if defined(__x86_64__) && defined(__GLIBC__) && __GNUC__ >= 12 &&                                 \
-    !defined(__SANITIZE_ADDRESS__) && defined(KIN_UNROLLED) && !defined(KIN_QUICK_BUILD)
-#define HOT_LOOP __attribute__((flatten, target_clones("arch=x86-64-v3", "default")))
-#else
-#define HOT_LOOP
-#endif
-
 #ifdef KIN_FIXED_H
 
 #include "kin_ieee.h"
@@ -24,10 +16,20 @@ KIN_INLINE kin_num from_double(double value) {
 }
 
 KIN_INLINE double to_double(kin_num x) {
-    const int64_t bits = kin_to_ieee(x);
-    double value;
+    /* Where the result is sure to be a normal double, the processor's conversion is quicker. */
+    double value = x.mantissa;
+    uint64_t bits;
+    memcpy(&bits, &value, sizeof bits);
+    const bool ordinary = kin_magnitude(x.exponent) <= KIN_EXPONENT_LIMIT;
+    bits = ordinary ? bits + ((uint64_t)x.exponent << 52) : (uint64_t)kin_to_ieee(x);
     memcpy(&value, &bits, sizeof value);
     return value;
+}
+
+KIN_INLINE void wide_from_doubles(int count, const double *values, kin_wide *numbers) {
+    for (int i = 0; i < count; i++) {
+        memcpy(&numbers[i], &values[i], sizeof *numbers);
+    }
 }
 
 #else

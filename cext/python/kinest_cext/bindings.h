@@ -10,7 +10,10 @@
 typedef struct {
     int32_t size; /* of the filter's struct */
     int32_t noises;
+    int32_t uses_wide; /* whether it takes more than 30 bits of what it is given */
     uint32_t (*init)(void *filter, const double *settings);
+    uint32_t (*set)(void *filter, int32_t state, double value, double variance);
+    uint32_t (*loosen)(void *filter, int32_t state, double variance);
     uint32_t (*reset)(void *filter, const double *states, const double *variances);
     void (*read)(const void *filter, double *states, double *covariance);
     /* `linear` is null, or in floating point gets for each step the rows of *_linearise from
@@ -56,13 +59,16 @@ typedef struct {
 /* Images and results hold the arithmetic's own numbers; see kin_to_fixed and kin_from_fixed. */
 typedef struct {
     int32_t size;
-    void (*init)(void *tracker, const void *image, int32_t implant, const void *exact);
+    void (*init)(void *tracker, const void *image, int32_t implant, const void *exact,
+                 _Bool learns_drift);
     void (*run)(void *tracker, int64_t count, const double *dt, const double *readings,
                 void *results, kin_track_history *history);
+    void (*drift)(const void *tracker, double *report); /* see drift_report_entry */
 } kin_tracker_binding;
 
 extern const kin_tracker_binding kin_tracker_fixed;
 extern const kin_tracker_binding kin_tracker_float;
+extern const kin_tracker_binding kin_tracker_several; /* in float64, with roll from the coils */
 
 /* `binding` is a kin_chain. */
 void kin_run_chain(const void *binding, void *memory, int64_t count, int64_t width,
@@ -75,6 +81,10 @@ void kin_from_fixed(int64_t count, double *numbers);
 /* One fixed-point operation, named as in the kernels, on arrays. False if there is none such. */
 _Bool kin_fixed_maths(const char *name, int64_t count, const double *a, const double *b,
                       double *results);
+
+/* The same with 53 bits. */
+_Bool kin_wide_maths(const char *name, int64_t count, const double *a, const double *b,
+                     double *results);
 
 /* The backward pass of a smoother, in place: x += gain (next x - predicted), and
  * P += gain (next P) gain'. Each array has one more row than `gains`, which starts the pass. */

@@ -21,7 +21,9 @@ def binding_name(model: str, arith: str) -> str:
 def binding_source(model: str, arith: str) -> str:
     """The C file that wraps a generated filter for Python."""
     prefix = model + SUFFIXES[arith]
-    return '#include "bind_watch.h"\n' * (arith == "float") + (
+    watch = '#include "bind_watch.h"\n' if arith == "float" else ""
+    return (
+        f'#include "bind_quick.h"\n{watch}'
         f'#include "{prefix}.c"\n'
         f"#define MODEL(name) {prefix}_##name\n"
         f"#define COUNT(name) {model.upper()}_##name\n"

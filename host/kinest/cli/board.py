@@ -1,38 +1,69 @@
 """build, flash, and the commands that talk to an armrest."""
 
-import zlib
+from __future__ import annotations
+
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
-from warnings import catch_warnings
+from typing import TYPE_CHECKING
 
 import click
 
-from kinest.cli.common import INPUT, OUTPUT, Outcome, about, outcome, output_option, progress_bar
-from kinest.errors import InputError
-
-image_argument = click.argument(
-    "image", type=click.Choice(["armrest", "implant", "filter", "instruments"])
+from kinest.cli import options
+from kinest.cli.calibrate import guided
+from kinest.cli.common import Group, outcome, progress_bar
+from kinest.cli.options import (
+    OUTPUT,
+    choice_option,
+    file_argument,
+    file_option,
+    output_option,
+    text_option,
+    value_option,
 )
-model_option = click.option("--model", help="The filter image's model; pot by default.")
-device_option = click.option(
-    "--device", required=True, metavar="URL", help="A serial port, a pyserial URL or emu://."
+from kinest.errors import InputError, about
+from kinest.summaries import Summary
+
+if TYPE_CHECKING:
+    from kinest.tasks.collection import Request
+
+
+@dataclass(frozen=True)
+class Firmware:
+    image: str
+    model: str | None
+    board: Path | None
+
+    def build(self) -> bytes:
+        from kinest.boards.images import build_firmware
+        from kinest.files.board import read_board
+        from kinest.files.models import load_model
+
+        model = load_model(self.model) if self.model else None
+        return build_firmware(self.image, model, read_board(self.board))
+
+
+firmware_options = options.gathered(
+    "firmware",
+    Firmware,
+    click.argument("image", type=click.Choice(["armrest", "implant", "filter", "instruments"])),
+    text_option(
+        "--model",
+        "MODEL",
+        "For the filter image: a built-in name or a Python file; pot by default.",
+    ),
+    options.board_file_option,
 )
-
-
-def _built(image: str, model: str | None) -> bytes:
-    from kinest.files.models import load_model
-    from kinest.link.images import build_firmware
-
-    return build_firmware(image, load_model(model) if model else None)
 
 
 @click.command()
-@image_argument
-@model_option
-@output_option("FILE.bin")
+@firmware_options
+@output_option("FILE.bin", "The image to write, to be flashed at 0x08000000.")
 @outcome
-def build(image: str, model: str | None, output: Path) -> Outcome:
-    """Build a board's image, to be flashed at 0x08000000.
+def build(firmware: Firmware, output: Path) -> Summary:
+    """Build a firmware image, for your own programmer.
+
+    `armrest` and `implant` sense posture. `filter` runs one model's filter and RLS, and
+    `instruments` the other instruments' estimators, for the commands that take --device.
 
     \b
     Example:
@@ -40,45 +71,46 @@ def build(image: str, model: str | None, output: Path) -> Outcome:
     """
     from kinest.files.output import write_bytes
 
-    write_bytes(output, built := _built(image, model))
-    return Outcome(
-        {"output": str(output), "bytes": len(built)}, [f"Wrote {len(built)} bytes to {output}."]
-    )
+    built = firmware.build()
+    write_bytes(output, built)
+    facts = {"output": str(output), "bytes": len(built)}
+    return Summary(facts, [f"Wrote {len(built)} bytes to {output}."])
 
 
 @click.command()
-@image_argument
-@model_option
+@firmware_options
 @click.option("--device", required=True, metavar="PORT", help="A serial port or a pyserial URL.")
 @outcome
-def flash(image: str, model: str | None, device: str) -> Outcome:
-    """Build an image, program it through the serial bootloader and verify it.
+def flash(firmware: Firmware, device: str) -> Summary:
+    """Build a firmware image, and program a board with it.
 
-    First reset the board with BOOT0 high.
+    The images are those of `kinest build`. It goes through the chip's serial bootloader, and is
+    verified. First unplug the board's own USB from the computer, and reset it with BOOT0 high.
 
     \b
     Example:
       kinest flash armrest --device /dev/ttyUSB0
     """
     from kinest.link import bootloader
+    from kinest.link.connection import is_emulated
 
-    if device.startswith("emu://"):
+    if is_emulated(device):
         raise InputError("emu:// needs no flashing; it builds its own images")
-    built = _built(image, model)
+    built = firmware.build()
     with progress_bar("flashing") as progress:
-        bootloader.flash(device, image, built, progress)
+        bootloader.flash(device, firmware.image, built, progress)
     line = f"Wrote and verified {len(built)} bytes. Set BOOT0 low and reset the board."
-    return Outcome({"bytes": len(built)}, [line])
+    return Summary({"bytes": len(built)}, [line])
 
 
-@click.group()
+@click.group(cls=Group)
 def board() -> None:
-    """Talk to an armrest."""
+    """Check, calibrate and record from an armrest."""
 
 
 @board.command()
 @outcome
-def ports() -> Outcome:
+def ports() -> Summary:
     """List this computer's serial ports.
 
     \b
@@ -87,46 +119,102 @@ def ports() -> Outcome:
     """
     from serial.tools.list_ports import comports
 
-    found = {port.device: port.description for port in sorted(comports())} | {
-        "emu://": "the virtual bench"
-    }
-    return Outcome({"ports": found}, [f"{name}  {text}" for name, text in found.items()])
+    found = {port.device: port.description for port in sorted(comports())}
+    found["emu://"] = "the virtual bench"
+    return Summary({"ports": found}, [f"{name}  {text}" for name, text in found.items()])
 
 
 @board.command()
-@device_option
+@options.armrest_option
 @outcome
-def info(device: str) -> Outcome:
-    """Show a board's image, calibration and faults.
+def info(device: str) -> Summary:
+    """Show a board's image, calibration, faults and drift.
 
     \b
     Example:
       kinest board info --device emu://
     """
-    from kinest.devices import connect
-    from kinest.link.connection import name_in
-    from kinest_models.messages import ENUMS
+    from kinest.summaries.board import described
+    from kinest.tasks.board import board_info
 
-    with connect(device) as link:
-        state = link.info
-    facts: dict[str, Any] = {
-        "image": name_in("BOARD", state["board"]),
-        "protocol": int(state["protocol"]),
-        "model_hash": f"{state['model_hash']:08x}",
-        "calibration": name_in("SOURCE", state["source"]),
-        "calibration_crc": f"{state['image_crc']:08x}",
-        "frames": int(state["frames"]),
-        "faults": [name for name, bit in ENUMS["FAULT"].items() if state["faults"] & bit],
-    }
-    shown = facts | {"faults": ", ".join(facts["faults"]) or "none"}
-    return Outcome(facts, [f"{name}: {value}" for name, value in shown.items()])
+    return described(board_info(device))
 
 
 @board.command()
-@click.argument("calibration_file", type=INPUT, metavar="CAL.json")
-@device_option
+@file_argument("source_file", "[RIG.toml|CAL.json]")
+@options.armrest_option
+@value_option("--seconds", float, None, "How long to listen; by default 3, or 0.4 on emu://.")
 @outcome
-def upload(calibration_file: Path, device: str) -> Outcome:
+def check(source_file: Path | None, device: str, seconds: float | None) -> Summary:
+    """Test an armrest and its implants, and name each failure's likely cause.
+
+    Run it first on new hardware, with the implants in the workspace. Given the rig, it also finds
+    swapped coils. It exits with 1 if anything fails.
+
+    \b
+    Example:
+      kinest board check rig.toml --device /dev/ttyUSB0
+    """
+    from kinest.files.documents import read_rig_or_calibration
+    from kinest.link.connection import is_emulated
+    from kinest.summaries.board import checked
+    from kinest.tasks.board import check_board
+
+    source = read_rig_or_calibration(source_file) if source_file else None
+    with progress_bar("checking") as progress:
+        checkup = check_board(device, source, seconds, progress)
+    return checked(checkup, emulated=is_emulated(device))
+
+
+board.add_command(guided)
+
+
+def _ask(request: Request) -> None:
+    text = f"{request.describe()} Press Enter"
+    click.prompt(text, "", show_default=False, prompt_suffix=" ", err=True)
+
+
+@board.command()
+@file_argument("rig_file", "RIG.toml")
+@output_option("KNOWN.csv", "The known poses to write, or to add to.")
+@options.armrest_option
+@file_option("--plan", "POSES.csv", "A pose file with the poses to visit.")
+@value_option("--count", click.IntRange(1, 5000), 100, "How many poses to choose, without --plan.")
+@choice_option("--implant", ["1", "2", "3", "4"], "The address of the implant in the fixture.")
+@outcome
+def collect(
+    rig_file: Path, output: Path, device: str, plan: Path | None, count: int, implant: str
+) -> Summary:
+    """Record known poses, with the implant in a fixture.
+
+    It asks for each pose in turn, and takes one reading there. Run it again to resume.
+
+    \b
+    Example:
+      kinest board collect rig.toml -o known.csv --device /dev/ttyUSB0 --count 200
+    """
+    from kinest.devices import fixture_plan
+    from kinest.files.documents import read_rig
+    from kinest.files.posture import read_poses
+    from kinest.link.armrest import check_rig
+    from kinest.posture.simulate import whole
+    from kinest.summaries.board import collected
+    from kinest.tasks import collection
+
+    rig = read_rig(rig_file)
+    with about(rig_file):
+        check_rig(rig)
+    poses = read_poses(plan) if plan else fixture_plan(rig, count)
+    with about(plan):
+        whole(poses)
+    return collected(collection.collect(device, rig, poses, output, _ask, implant), output)
+
+
+@board.command()
+@file_argument("calibration_file", "CAL.json")
+@options.armrest_option
+@outcome
+def upload(calibration_file: Path, device: str) -> Summary:
     """Store a calibration in the armrest's flash.
 
     \b
@@ -138,18 +226,51 @@ def upload(calibration_file: Path, device: str) -> Outcome:
     from kinest.link import armrest
 
     calibration = read_calibration(calibration_file)
-    with connect(device) as link, about(calibration_file), progress_bar("uploading") as progress:
+    with connect(device) as link, progress_bar("uploading", calibration_file) as progress:
         armrest.upload(link, calibration, progress)
-        crc = f"{link.command('hello')['image_crc']:08x}"
-    return Outcome({"calibration_crc": crc}, [f"Stored the calibration; its CRC is {crc}."])
+        crc = f"{armrest.image_crc(link):08x}"
+    return Summary({"calibration_crc": crc}, [f"Stored the calibration; its CRC is {crc}."])
 
 
 @board.command()
-@click.argument("calibration_file", type=INPUT, metavar="CAL.json")
+@file_argument("source_file", "RIG.toml|CAL.json")
+@output_option("RECORDING.csv", "A new file for the readings.")
+@options.armrest_option
+@click.option(
+    "--poses",
+    type=OUTPUT,
+    metavar="POSES.csv",
+    help="A new file for the board's own poses. This needs CAL.json, also on the board.",
+)
+@value_option(
+    "--seconds", click.FloatRange(0, min_open=True), None, "How long; by default until Ctrl-C."
+)
+@outcome
+def record(
+    source_file: Path, output: Path, device: str, poses: Path | None, seconds: float | None
+) -> Summary:
+    """Record the readings, for `solve`, `track` or `calibrate`.
+
+    The files are written as it goes, so an interruption keeps what came before.
+
+    \b
+    Example:
+      kinest board record cal.json -o reach.csv --device /dev/ttyUSB0 --seconds 10
+    """
+    from kinest.files.documents import read_rig_or_calibration
+    from kinest.summaries.board import recorded
+    from kinest.tasks import board as tasks
+
+    found = tasks.record(device, read_rig_or_calibration(source_file), output, seconds, poses)
+    return recorded(found, output, source_file)
+
+
+@board.command()
+@file_argument("calibration_file", "CAL.json")
 @output_option("FILE.bin")
 @outcome
-def image(calibration_file: Path, output: Path) -> Outcome:
-    """Write a calibration as the tracker reads it, for your own firmware or MicroPython.
+def image(calibration_file: Path, output: Path) -> Summary:
+    """Write a calibration in binary, for your own firmware or MicroPython.
 
     \b
     Example:
@@ -163,126 +284,4 @@ def image(calibration_file: Path, output: Path) -> Outcome:
     with about(calibration_file):
         content = tracker_image(calibration)
     write_bytes(output, content)
-    return Outcome({"bytes": len(content)}, [f"Wrote {len(content)} bytes to {output}."])
-
-
-def _prompt(title: str, pose: Any) -> None:
-    from kinest.posture.records import rotation_of
-
-    place = "x {:.1f}, y {:.1f}, z {:.1f} mm".format(*1e3 * pose[:3])
-    with catch_warnings(action="ignore"):  # at a pitch of 90 degrees, any split will do
-        angles = rotation_of(pose[3:]).as_euler("ZYX", degrees=True)
-    turn = "yaw {:.1f}, pitch {:.1f}, roll {:.1f} degrees".format(*angles)
-    text = f"{title}: {place}; {turn}. Press Enter"
-    click.prompt(text, "", show_default=False, prompt_suffix=" ", err=True)
-
-
-@board.command()
-@click.argument("rig_file", type=INPUT, metavar="RIG.toml")
-@output_option("KNOWN.csv")
-@device_option
-@click.option(
-    "--plan", type=INPUT, metavar="POSES.csv", help="The poses to visit, as a truth table."
-)
-@click.option(
-    "--count", type=click.IntRange(1, 5000), default=100, show_default=True, help="Without a plan."
-)
-@click.option("--implant", type=click.Choice(list("1234")), default="1", show_default=True)
-@outcome
-def collect(
-    rig_file: Path, output: Path, device: str, plan: Path | None, count: int, implant: str
-) -> Outcome:
-    """Prompt for fixture poses and record a reading at each. Run it again to resume.
-
-    \b
-    Example:
-      kinest board collect rig.toml -o known.csv --device /dev/ttyUSB0 --count 200
-    """
-    import numpy as np
-
-    from kinest.devices import connect, fixture_plan
-    from kinest.files import documents, posture
-    from kinest.link.armrest import steady_reading
-    from kinest.posture.simulate import whole
-
-    rig = documents.read_rig(rig_file)
-    poses = posture.read_poses(plan) if plan else fixture_plan(rig, count)
-    with about(plan):
-        wanted = np.hstack([whole(poses).position_m, poses.quaternion])
-    done = posture.collected_poses(output, rig, implant)
-    todo = [pose for pose in wanted if not np.isclose(done, pose, atol=1e-6).all(axis=1).any()]
-    with connect(device) as link:
-        for number, pose in enumerate(todo, start=len(wanted) - len(todo) + 1):
-            reading, again = None, ""
-            while reading is None:
-                if hasattr(link.port, "hold"):
-                    link.port.hold(
-                        pose[:3], pose[3:], min(int(implant), len(link.port.implants)) - 1
-                    )
-                else:
-                    _prompt(f"{again}Pose {number} of {len(wanted)}", pose)
-                reading, again = steady_reading(link, len(rig.coil), implant), "It was moving. "
-            posture.log_known_pose(output, rig, pose, reading, implant)
-    facts = {"output": str(output), "collected": len(todo), "already": len(wanted) - len(todo)}
-    return Outcome(facts, [f"Collected {len(todo)} poses; {output} now has all {len(wanted)}."])
-
-
-@board.command()
-@click.argument("source_file", type=INPUT, metavar="RIG.toml|CAL.json")
-@output_option("RECORDING.csv")
-@device_option
-@click.option("--poses", type=OUTPUT, metavar="POSES.csv", help="Also keep the board's own poses.")
-@click.option(
-    "--seconds", type=click.FloatRange(0, min_open=True), help="By default, until Ctrl-C."
-)
-@outcome
-def record(
-    source_file: Path, output: Path, device: str, poses: Path | None, seconds: float | None
-) -> Outcome:
-    """Record the readings, into new files that are written as it goes.
-
-    \b
-    Example:
-      kinest board record cal.json -o reach.csv --device /dev/ttyUSB0 --seconds 10
-    """
-    from kinest.devices import connect
-    from kinest.files import documents, posture
-    from kinest.files.output import append_rows
-    from kinest.link import armrest
-    from kinest.posture.rig import Rig
-    from kinest.posture.tracking.image import tracker_image
-
-    source, rows, warnings = documents.read_rig_or_calibration(source_file), 0, []
-    rig = source if isinstance(source, Rig) else source.rig
-    for path in (output, poses):
-        if path and path.is_file():
-            raise InputError(
-                f"{path}: it exists, and a recording cannot be made again; give a new name"
-            )
-    with connect(device) as link:
-        if poses and (isinstance(source, Rig) or not link.info["source"]):
-            raise InputError("--poses needs a calibration, both as the argument and on the board")
-        if (
-            poses
-            and not isinstance(source, Rig)
-            and zlib.crc32(tracker_image(source)) != link.info["image_crc"]
-        ):
-            warnings.append(
-                f"the board's calibration may not be {source_file}; upload it to be sure"
-            )
-        try:
-            for block, results in armrest.stream(link, len(rig.coil), seconds or float("inf")):
-                append_rows(output, posture.recording_columns(block, rig))
-                if poses and not isinstance(source, Rig):
-                    append_rows(
-                        poses, posture.pose_columns(armrest.poses_of(source, block, results))
-                    )
-                rows += len(results)
-        except KeyboardInterrupt:
-            pass
-    warnings += [f"{link.lost_frames} frames were lost on the link"] * bool(link.lost_frames)
-    warnings += [f"the board was reset {link.resets} times; each shows as a gap of 1 s"] * bool(
-        link.resets
-    )
-    facts = {"output": str(output), "frames": rows, "lost_frames": link.lost_frames}
-    return Outcome(facts, [f"Recorded {rows} frames to {output}."], warnings)
+    return Summary({"bytes": len(content)}, [f"Wrote {len(content)} bytes to {output}."])

@@ -1,208 +1,284 @@
-"""generate and filter."""
+"""filter, tune, generate and rls."""
 
+from __future__ import annotations
+
+from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Literal
 
 import click
 
-from kinest.cli.common import (
-    INPUT,
-    Command,
-    Outcome,
-    about,
-    arith_option,
-    assignments,
-    check_device,
-    device_option,
-    numbered,
-    outcome,
+from kinest.cli import options
+from kinest.cli.common import outcome, progress_bar, write_report
+from kinest.cli.options import (
+    choice_option,
+    file_argument,
+    file_option,
+    flag,
     output_option,
-    progress_bar,
     report_option,
-    write_report,
+    value_option,
 )
+from kinest.errors import InputError
+from kinest.summaries import Summary
 
 if TYPE_CHECKING:
-    from kinest.files.series import Series
-    from kinest.filters.kalman import Estimates, Filter
-
-ADVICE = {
-    "overflow": "a value could not be held, so the results from there on are empty; check the "
-    "model's ranges and the data's units",
-    "diverged": "the readings keep missing their predictions; check the model and its noise",
-    "out_of_range": "a value lies outside the range that the model declares; check its unit",
-    "imprecise": "rounding is not small beside the uncertainty; remove any large offset from the "
-    "data, or use --arith float",
-}
+    from kinest.filters.health import Arith
+    from kinest.tasks.filtering import FilterRun
+    from kinest_models.language import Model
 
 
-def health_warnings(health: Any, rows: Any) -> list[str]:
-    from kinest.filters.health import Health, health_counts
+@dataclass(frozen=True)
+class Job:
+    """A model and the table to run it on."""
 
-    return [
-        f"{name} on {count} rows, from row {rows[(health & Health[name.upper()].value).argmax()]}: "
-        + ADVICE[name]
-        for name, count in health_counts(health).items()
-        if name in ADVICE
-    ]
+    model: str
+    data_file: Path
+    settings: tuple[str, ...]
+    columns: tuple[str, ...]
+
+    def arguments(self) -> tuple[Model, Path, dict[str, float], dict[str, str]]:
+        """The first four of `filter_table` and `tune_table`."""
+        from kinest.files.models import load_model
+
+        settings = options.numbered(self.settings, "--set")
+        model = load_model(self.model)
+        return model, self.data_file, settings, options.assignments(self.columns, "--column")
 
 
-@click.command()
-@click.argument("model")
-@click.option("-o", "--output", type=click.Path(path_type=Path), required=True, metavar="DIR")
-@click.option("--target", type=click.Choice(["c", "micropython"]), default="c", show_default=True)
-@click.option(
-    "--arch",
-    type=click.Choice(["x64", "armv6m", "armv7m", "armv7emsp"]),
-    default="x64",
-    show_default=True,
-    help="Of a MicroPython module; the pyboard is armv7emsp.",
+job_options = options.gathered(
+    "job",
+    Job,
+    click.argument("model"),
+    file_argument("data_file", "DATA.csv"),
+    options.set_option("A setting of the model, or a state's start: STATE or STATE_sigma."),
+    click.option(
+        "--column",
+        "columns",
+        multiple=True,
+        metavar="SIGNAL=HEADER",
+        help="The column of a signal, an input or time_s, if its header is not that name.",
+    ),
 )
-@click.option("--micropython", type=INPUT, metavar="DIR", help="A MicroPython source tree to use.")
-@outcome
-def generate(model: str, output: Path, target: str, arch: str, micropython: Path | None) -> Outcome:
-    """Write a model's fixed-point filter and its float twin as C99.
-
-    MODEL is a built-in name, a Python file (which is run), or `rls` for the kernels alone.
-    For MicroPython it may also be `tracker`, or `armrest` for the whole program.
-
-    \b
-    Example:
-      kinest generate examples/pendulum.py -o pendulum
-    """
-    from kinest.files.models import generate as write
-
-    files = [str(path) for path in write(model, output, target, arch=arch, micropython=micropython)]
-    return Outcome({"files": files}, [f"Wrote {len(files)} files to {output}."])
+steady_option = flag("--steady", "Use constant gains, for a linear model with constant settings.")
 
 
-def write_filter_report(
-    path: Path, kalman: "Filter", series: "Series", found: "Estimates", sigmas: Any
-) -> None:
-    from kinest.filters.health import health_counts
-    from kinest.report.page import Section
-    from kinest.report.series import traces
-
-    model = kalman.model
-    direct = {
-        i: series.signals[:, k]
-        for i, state in enumerate(model.states)
-        for k, signal in enumerate(model.signals)
-        if signal.prediction == state.symbol
-    }
-    along: Any = ("row", series.rows) if series.time_s is None else ("time (s)", series.time_s)
-    labels = [f"{s.name}\n({s.unit})" if s.unit else s.name for s in model.states]
-    text = "Each estimate with its two-sigma band. Direct readings are grey, flagged steps red."
-    counts = health_counts(found.health) or {"none": 0}
-    sections = [
-        traces("States", text, along, labels, found.states, sigmas, direct, found.health != 0),
-        Section("Health", rows=list(counts.items()), header=("flag", "steps")),
-        Section("Settings", rows=[("arithmetic", kalman.arith), *kalman.settings.items()]),
-    ]
-    write_report(path, f"The {model.name} filter", sections)
+def _check_option(where: str) -> options.Decorator:
+    text = f"Compare fixed point with float64 {where}, and warn if they differ."
+    return click.option("--check/--no-check", default=True, show_default=True, help=text)
 
 
-def series_options(command: Command) -> Command:
-    sets = "A setting, or where a state starts: STATE, STATE_sigma."
-    finds = "Where to find a signal or input."
-    for option in (
-        click.option("--column", "columns", multiple=True, metavar="SIGNAL=HEADER", help=finds),
-        click.option("--set", "settings", multiple=True, metavar="NAME=VALUE", help=sets),
-        click.argument("data_file", type=INPUT, metavar="DATA.csv"),
-        click.argument("model"),
-    ):
-        command = option(command)
-    return command
+def _write_report(path: Path, run: FilterRun) -> None:
+    from kinest.report.series import filter_sections
 
-
-def prepare(
-    model: str, data_file: Path, given: dict[str, float], columns: tuple[str, ...], arith: Any
-) -> tuple["Filter", "Series", Any, list[str]]:
-    """A filter, its rows, their time steps, and warnings."""
-    import numpy as np
-
-    from kinest.files.models import load_model
-    from kinest.files.series import read_series
-    from kinest.filters.kalman import Filter
-
-    kalman = Filter(load_model(model), given, arith)
-    series = read_series(data_file, kalman.model, assignments(columns, "--column"))
-    if series.time_s is None:
-        return kalman, series, None, []
-    steps = np.diff(series.time_s)
-    if kalman.model.step is not None:
-        return kalman, series, np.append(kalman.settings["dt"], steps), []
-    uneven = len(steps) > 1 and bool(np.ptp(steps) > 0.75 * np.median(steps))
-    warning = f"the times are uneven, but {kalman.model.name} takes each row as one step"
-    return kalman, series, None, [warning] * uneven
+    write_report(path, f"The {run.kalman.model.name} filter", filter_sections(run))
 
 
 @click.command("filter")
-@series_options
-@output_option("OUT.csv")
-@arith_option
-@click.option("--smooth", is_flag=True, help="Use later rows too. Implies --arith float.")
-@device_option
+@job_options
+@output_option("OUT.csv", "The table to write: each state, its sigma, and the health.")
+@options.arith_option
+@flag("--smooth", "Use later rows too. Implies --arith float.")
+@steady_option
+@_check_option("on this table")
+@options.device_option()
 @report_option
 @outcome
 def filter_command(
-    model: str,
-    data_file: Path,
+    job: Job,
     output: Path,
-    settings: tuple[str, ...],
-    columns: tuple[str, ...],
-    arith: Any,
+    arith: Arith,
     smooth: bool,
+    steady: bool,
+    check: bool,
     device: str | None,
     report: Path | None,
-) -> Outcome:
+) -> Summary:
     """Run a model's Kalman filter over a table.
 
-    MODEL is a built-in name or a Python file, which is run.
+    MODEL is a built-in name or a Python file, which is run. DATA.csv has a column for each of the
+    model's signals and inputs.
 
     \b
     Example:
       kinest filter level flow.csv --column z=volume --set r=15099 --set q=1469.1 -o level.csv
     """
-    import numpy as np
+    from kinest.summaries.filters import filtered
+    from kinest.tasks.filtering import filter_table
 
-    from kinest.files.output import write_table
-    from kinest.filters.health import health_column, health_counts
-
-    check_device(device, smooth or arith == "float")
-    given, kind = numbered(settings, "--set"), "float" if smooth else arith
-    kalman, series, dt, warnings = prepare(model, data_file, given, columns, kind)
-    with about(data_file), progress_bar("filtering") as progress:
-        if device:
-            from kinest.devices import connect
-            from kinest.link.filters import run_filter
-
-            tables = kalman.tables(series.signals, series.inputs, dt)
-            with connect(device, "filter", kalman.model) as link:
-                found = run_filter(link, kalman, *tables, progress)
-        else:
-            run = kalman.smooth if smooth else kalman.run
-            found = run(series.signals, series.inputs, dt, progress)
-
-    sigmas = np.sqrt(found.variances, out=found.variances)
-    table: dict[str, Any] = {} if series.time_s is None else {"time_s": series.time_s}
-    for i, state in enumerate(kalman.model.states):
-        table |= {state.name: found.states[:, i], f"{state.name}_sigma": sigmas[:, i]}
-    write_table(
-        output,
-        table | {"health": health_column(found.health)},
-        10 if arith == "fixed" and not smooth else 16,
-    )
+    with progress_bar("filtering") as progress:
+        run = filter_table(
+            *job.arguments(),
+            arith=arith,
+            smooth=smooth,
+            steady=steady,
+            check=check,
+            device=device,
+            progress=progress,
+        )
+    run.write(output)
     if report:
-        write_filter_report(report, kalman, series, found, sigmas)
-    last = {name: float(column[-1]) for name, column in table.items()}
-    lines = [f"{len(sigmas)} rows; wrote {output}. At the last:"] + [
-        f"  {s.name} = {last[s.name]:.8g} +- {last[f'{s.name}_sigma']:.3g} {s.unit}".rstrip()
-        for s in kalman.model.states
-    ]
-    counts = health_counts(found.health)
-    lines += (
-        [f"Readings were rejected on {counts['rejected']} rows."] if "rejected" in counts else []
+        _write_report(report, run)
+    return filtered(run, output)
+
+
+@click.command()
+@job_options
+@click.option(
+    "--fit",
+    multiple=True,
+    metavar="NAME",
+    help="A setting to find; by default those of the noise. It may be given several times.",
+)
+@options.seed_option
+@report_option
+@outcome
+def tune(job: Job, fit: tuple[str, ...], seed: int, report: Path | None) -> Summary:
+    """Find a model's noise settings from a table.
+
+    MODEL and DATA.csv are as for `kinest filter`. The search is by maximum likelihood, and what
+    --set gives is held.
+
+    \b
+    Example:
+      kinest tune level flow.csv --column z=volume
+    """
+    from kinest.summaries.filters import tuned
+    from kinest.tasks.tuning import tune_table
+
+    with progress_bar("searching") as progress:
+        found = tune_table(*job.arguments(), fit=fit, seed=seed, progress=progress)
+    if report:
+        _write_report(report, found.run())
+    return tuned(found)
+
+
+@click.command()
+@click.argument("model")
+@options.folder_option()
+@choice_option(
+    "--target",
+    ["c", "library", "micropython"],
+    "C files in one folder; a library for PlatformIO, Arduino and CMake; or a native module.",
+)
+@choice_option(
+    "--arch",
+    ["x64", "armv6m", "armv7m", "armv7emsp"],
+    "The processor of a MicroPython module; the pyboard is armv7emsp.",
+)
+@file_option("--micropython", "DIR", "A MicroPython source tree; by default one is fetched.")
+@options.board_file_option
+@steady_option
+@options.set_option("With --steady, a setting to compute the gains for.")
+@_check_option("on a simulated run")
+@outcome
+def generate(
+    model: str,
+    output: Path,
+    target: str,
+    arch: str,
+    micropython: Path | None,
+    board: Path | None,
+    steady: bool,
+    settings: tuple[str, ...],
+    check: bool,
+) -> Summary:
+    """Write a model's filter as C, for your own firmware.
+
+    The C99 has the filter twice: in fixed point, and in floating point.
+
+    MODEL is a built-in name, a Python file (which is run), or `rls` for the kernels alone.
+    For MicroPython it may also be `tracker`, or `armrest` for the whole program; those two take
+    --board.
+
+    \b
+    Example:
+      kinest generate examples/pendulum.py -o pendulum
+    """
+    from kinest.summaries.filters import generated
+    from kinest.tasks.generation import generate_checked
+
+    if settings and not steady:
+        raise InputError(
+            "--set goes with --steady; other filters take their settings when they start"
+        )
+    found = generate_checked(
+        model,
+        output,
+        target,
+        steady=options.numbered(settings, "--set") if steady else None,
+        check=check,
+        arch=arch,
+        micropython=micropython,
+        board=board,
     )
-    facts = {"output": str(output), "rows": len(sigmas), "last": last, "health": counts}
-    return Outcome(facts, lines, warnings + health_warnings(found.health, series.rows))
+    return generated(found, output)
+
+
+@click.command()
+@file_argument("data_file", "DATA.csv")
+@click.option("--target", required=True, metavar="HEADER", help="The column to explain.")
+@click.option(
+    "--forget",
+    type=float,
+    default=1.0,
+    metavar="LAMBDA",
+    help="The forgetting factor: a row of age N weighs LAMBDA^N. By default 1, which forgets none.",
+)
+@flag("--intercept", "Fit a constant too, named `intercept`.")
+@click.option(
+    "--ignore",
+    multiple=True,
+    metavar="HEADER",
+    help="A column to leave out. It may be given several times.",
+)
+@choice_option(
+    "--method", ["rls", "gradient"], "Least squares, or the cheaper and slower normalised gradient."
+)
+@value_option("--rate", float, 0.5, "How much of each row's error the gradient method corrects.")
+@options.arith_option
+@output_option("OUT.csv", "Also write the coefficients after every row.", required=False)
+@options.device_option()
+@report_option
+@outcome
+def rls(
+    data_file: Path,
+    target: str,
+    forget: float,
+    intercept: bool,
+    ignore: tuple[str, ...],
+    method: Literal["rls", "gradient"],
+    rate: float,
+    arith: Arith,
+    output: Path | None,
+    device: str | None,
+    report: Path | None,
+) -> Summary:
+    """Regress one column on the others, by recursive least squares.
+
+    \b
+    Example:
+      kinest rls stage.csv --target force_n --forget 0.999 --intercept
+    """
+    from kinest.summaries.filters import regressed
+    from kinest.tasks.regression import regress_table
+
+    found = regress_table(
+        data_file,
+        target,
+        ignore=ignore,
+        intercept=intercept,
+        forget=forget,
+        method=method,
+        rate=rate,
+        arith=arith,
+        history=bool(output or report),
+        device=device,
+    )
+    if output:
+        found.write(output)
+    if report:
+        from kinest.report.series import regression_sections
+
+        write_report(report, f"Regression of {target}", regression_sections(found))
+    return regressed(found)

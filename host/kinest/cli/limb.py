@@ -1,46 +1,48 @@
 """limb fit and limb fuse."""
 
-from collections import Counter
+from __future__ import annotations
+
 from pathlib import Path
-from typing import Any
 
 import click
 
-from kinest.cli.common import (
-    INPUT,
-    Outcome,
-    about,
-    assignments,
-    outcome,
+from kinest.cli import options
+from kinest.cli.common import Group, outcome, write_report
+from kinest.cli.options import (
+    file_argument,
+    flag,
     output_option,
     report_option,
-    write_report,
 )
-from kinest.cli.posture import describe_statuses
+from kinest.errors import about
+from kinest.summaries import Summary
 
 
-@click.group()
+@click.group(cls=Group)
 def limb() -> None:
-    """Bones and joint angles from several implants."""
+    """Find bones and joint angles from several implants."""
 
 
 @limb.command()
-@click.argument("poses_file", type=INPUT, metavar="POSES.csv")
-@click.argument("bones_file", type=INPUT, metavar="BONES.csv")
-@output_option("LIMB.json")
+@file_argument("poses_file", "POSES.csv")
+@file_argument("bones_file", "BONES.csv")
+@output_option("LIMB.json", "The limb to write, for `kinest limb fuse`.")
 @click.option(
     "--segment",
     "segments",
     multiple=True,
     metavar="NAME=IMPLANT,..",
-    help="A segment and its implants, from the shoulder outwards. By default there is one.",
+    help="A segment and its implants; give one for each, from the shoulder outwards. By default "
+    "all implants are in one segment.",
 )
-@click.option("--rigid", is_flag=True, help="Leave out the correction for muscle.")
+@flag("--rigid", "Take the implants as fixed to the bone, with no sliding of the muscle.")
 @outcome
 def fit(
     poses_file: Path, bones_file: Path, output: Path, segments: tuple[str, ...], rigid: bool
-) -> Outcome:
-    """Learn how the implants sit and slide, from their poses and the bones' true ones.
+) -> Summary:
+    """Learn how the implants sit on the bones, and how they slide.
+
+    POSES.csv has the implants' poses, and BONES.csv the bones' true ones at the same times.
 
     \b
     Example:
@@ -49,39 +51,26 @@ def fit(
     from kinest.files.documents import write_limb
     from kinest.files.posture import read_poses
     from kinest.posture.limb import fit_limb
+    from kinest.summaries.posture import limb_fitted
 
-    named = {
-        n: [i.strip() for i in v.split(",")] for n, v in assignments(segments, "--segment").items()
+    implants = {
+        name: [implant.strip() for implant in text.split(",")]
+        for name, text in options.assignments(segments, "--segment").items()
     }
     poses, bones = read_poses(poses_file), read_poses(bones_file)
     with about(poses_file, bones_file):
-        fitted = fit_limb(poses, bones, named or None, deform=not rigid)
+        fitted = fit_limb(poses, bones, implants or None, deform=not rigid)
     write_limb(output, fitted)
-    mounts = [
-        {
-            "segment": s.name,
-            "implant": m.implant,
-            "scatter_m": m.scatter_m,
-            "scatter_rad": m.scatter_rad,
-        }
-        for s in fitted.segments
-        for m in s.mounts
-    ]
-    lines = [
-        f"  implant {m.implant} on {s.name}: {1e3 * m.scatter_m:.2f} mm per axis unexplained"
-        for s in fitted.segments
-        for m in s.mounts
-    ]
-    return Outcome({"output": str(output), "mounts": mounts}, [f"Wrote {output}.", *lines])
+    return limb_fitted(fitted, output)
 
 
 @limb.command()
-@click.argument("limb_file", type=INPUT, metavar="LIMB.json")
-@click.argument("poses_file", type=INPUT, metavar="POSES.csv")
-@output_option("BONES.csv")
+@file_argument("limb_file", "LIMB.json")
+@file_argument("poses_file", "POSES.csv")
+@output_option("BONES.csv", "The bones to write: a row for each frame and segment.")
 @report_option
 @outcome
-def fuse(limb_file: Path, poses_file: Path, output: Path, report: Path | None) -> Outcome:
+def fuse(limb_file: Path, poses_file: Path, output: Path, report: Path | None) -> Summary:
     """Turn implant poses into each segment's bone, with joint angles.
 
     \b
@@ -91,26 +80,14 @@ def fuse(limb_file: Path, poses_file: Path, output: Path, report: Path | None) -
     from kinest.files.documents import read_limb
     from kinest.files.posture import read_poses, write_bones
     from kinest.posture.fuse import fuse as combine
+    from kinest.summaries.posture import fused
 
     fitted, poses = read_limb(limb_file), read_poses(poses_file)
     with about(poses_file):
         bones = combine(fitted, poses)
     write_bones(output, bones)
     if report:
-        from kinest.report import poses as sections
-        from kinest.report.series import traces
+        from kinest.report.poses import bone_sections
 
-        found, names = (
-            [sections.statuses(bones.poses), sections.traces(bones.poses)],
-            [s.name for s in fitted.segments],
-        )
-        if len(names) > 1:
-            along: Any = ("time (s)", bones.poses.time_s[:: len(names)])
-            angles = bones.joint_angle_deg.reshape(-1, len(names))[:, 1:]
-            text = "In degrees, between each bone's z axis and that of the bone before."
-            found.append(traces("Joint angles", text, along, names[1:], angles))
-        write_report(report, f"Bones in {output.name}", found)
-    assert bones.poses.status is not None
-    counts = dict(Counter(bones.poses.status))
-    line = f"{len(bones.poses.status)} rows: {describe_statuses(counts)}; wrote {output}."
-    return Outcome({"output": str(output), "status": counts}, [line])
+        write_report(report, f"Bones in {output.name}", bone_sections(fitted, bones))
+    return fused(bones, output)

@@ -1,18 +1,100 @@
 """The epidemic network's commands."""
 
+from __future__ import annotations
+
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import click
 
-from kinest.cli import common
-from kinest.cli.common import INPUT, Outcome, about, number_option, outcome, write_report
-from kinest.errors import InputError
+from kinest.cli import options
+from kinest.cli.common import Group, outcome, progress_bar, with_demo_report, write_report
+from kinest.cli.options import (
+    file_argument,
+    file_option,
+    flag,
+    number_option,
+    output_option,
+    report_option,
+    text_option,
+)
+from kinest.errors import InputError, about
+from kinest.summaries import Summary
+
+if TYPE_CHECKING:
+    from kinest.filters.health import Arith
+    from kinest.instruments.network import Intervention, Network
+
+FORMS = {"cut": "DAY:A,B", "isolate": "DAY:NAME,..", "split": "DAY:NAME,..", "stop": "DAY"}
 
 
-@click.group()
+def _intervention(kind: str, text: str) -> Intervention:
+    """From its form in FORMS. Names without a day are from day zero."""
+    from kinest.instruments.network import Intervention
+
+    what: object
+    if kind == "stop":
+        day, what = text, True
+    else:
+        day, names = text.split(":", 1) if ":" in text else ("0", text)
+        nodes = [name.strip() for name in names.split(",")]
+        what = [nodes] if kind == "cut" else nodes
+    try:
+        return Intervention.model_validate({"day": float(day), kind: what})
+    except ValueError:
+        raise InputError(f"--{kind} {text}: give {FORMS[kind]}, with a day from zero on") from None
+
+
+@dataclass(frozen=True)
+class NetworkFile:
+    path: Path
+    linear: bool
+    weight: float | None
+    infected: str | None
+    cut: tuple[str, ...]
+    isolate: tuple[str, ...]
+    split: tuple[str, ...]
+    stop: tuple[str, ...]
+
+    def read(self) -> Network:
+        from kinest.files.network import read_network
+
+        given = {"cut": self.cut, "isolate": self.isolate, "split": self.split, "stop": self.stop}
+        steps = tuple(_intervention(kind, text) for kind, texts in given.items() for text in texts)
+        infected = None
+        if self.infected:
+            infected = options.numbered(self.infected.split(","), "--infected")
+        plain = read_network(self.path)
+        with about(self.path):
+            return plain.changed(
+                linear=self.linear, weight=self.weight, infected=infected, interventions=steps
+            )
+
+
+def _intervention_option(kind: str, text: str) -> options.Decorator:
+    return click.option(f"--{kind}", multiple=True, metavar=FORMS[kind], help=text)
+
+
+network_options = options.gathered(
+    "source",
+    NetworkFile,
+    file_argument("path", "italy|NETWORK.toml"),
+    flag("--linear", "Make the epidemic linear: hold the infection rate, beta S, at its start."),
+    number_option("--weight", None, "The share that travels along each flow in a day."),
+    text_option(
+        "--infected", "NAME=N,..", "How many are infected on day 0; other nodes have none."
+    ),
+    _intervention_option("cut", "From that day, cut the link between two nodes, both ways."),
+    _intervention_option("isolate", "From that day, cut all the links of these nodes."),
+    _intervention_option("split", "From that day, cut these nodes off from the rest."),
+    _intervention_option("stop", "From that day, stop all travel."),
+)
+
+
+@click.group(cls=Group)
 def network() -> None:
-    """Epidemics and other dynamics on a network.
+    """Simulate and estimate epidemics on a network of regions.
 
     \b
     Example:
@@ -20,68 +102,41 @@ def network() -> None:
     """
 
 
-def network_options(command: common.Command) -> common.Command:
-    for option in (
-        click.option("--stop", multiple=True, metavar="DAY", help="Stop all travel."),
-        click.option(
-            "--split", multiple=True, metavar="DAY:A,B,..", help="Part these from the rest."
-        ),
-        click.option("--isolate", multiple=True, metavar="DAY:A,..", help="Cut all their links."),
-        click.option("--cut", multiple=True, metavar="DAY:A,B", help="Cut a link, both ways."),
-        click.option("--infected", metavar="NAME=N,..", help="All who are infected on day 0."),
-        number_option("--weight", None, "For every flow: the share that travels each day."),
-        click.option("--linear", is_flag=True, help="Hold each beta S at its start."),
-        click.argument("source", type=INPUT, metavar="italy|NETWORK.toml"),
-    ):
-        command = option(command)
-    return command
+@network.command()
+@options.folder_option("network-demo")
+@options.seed_option
+@outcome
+def demo(output: Path, seed: int) -> Summary:
+    """Compare travel restrictions in simulated epidemics in Italy.
 
+    \b
+    Example:
+      kinest network demo -o network-demo
+    """
+    from kinest.files.output import make_folder
+    from kinest.report import network as draw
+    from kinest.summaries import network as summaries
+    from kinest.tasks import network as tasks
 
-def _intervention(kind: str, text: str) -> Any:
-    """From DAY for a stop, and otherwise from DAY:NAMES, or NAMES alone for day zero."""
-    from kinest.instruments.network import Intervention
-
-    day, names = (
-        (text, "") if kind == "stop" else (text if ":" in text else f"0:{text}").split(":", 1)
-    )
-    nodes = kind == "stop" or [name.strip() for name in names.split(",")]
-    try:
-        return Intervention.model_validate(
-            {"day": float(day), kind: [nodes] if kind == "cut" else nodes}
-        )
-    except ValueError:
-        wanted = {"stop": "DAY", "cut": "DAY:A,B"}.get(kind, "DAY:NAME,..")
-        raise InputError(f"--{kind} {text}: give {wanted}, with a day from zero on") from None
-
-
-def _network(given: dict[str, Any]) -> Any:
-    from kinest.files.network import read_network
-
-    steps = [
-        _intervention(k, text) for k in ("cut", "isolate", "split", "stop") for text in given[k]
-    ]
-    infected = given["infected"] and common.numbered(given["infected"].split(","), "--infected")
-    plain = read_network(given["source"])
-    with about(given["source"]):
-        return plain.changed(
-            linear=given["linear"],
-            weight=given["weight"],
-            infected=infected or None,
-            interventions=tuple(steps),
-        )
+    make_folder(output)
+    found = tasks.demo(seed)
+    found.write(output)
+    return with_demo_report(summaries.demo(found), output, "Simulated epidemics", draw.demo(found))
 
 
 @network.command()
 @network_options
-@number_option("--days", 30.0, "How long.")
+@number_option("--days", 30.0, "How many days to simulate.")
 @number_option("--every", 1.0, "Days between the rows of the output.")
-@common.output_option("COURSE.csv", required=False)
-@common.report_option
+@output_option("COURSE.csv", "Also write a row for each day and node.", required=False)
+@report_option
 @outcome
 def simulate(
-    days: float, every: float, output: Path | None, report: Path | None, **given: Any
-) -> Outcome:
+    source: NetworkFile, days: float, every: float, output: Path | None, report: Path | None
+) -> Summary:
     """Simulate a network, through timed interventions.
+
+    `italy` is built in, with a node for each region. Each intervention may be given several times.
 
     \b
     Example:
@@ -89,178 +144,88 @@ def simulate(
     """
     from kinest.files.network import write_course
     from kinest.instruments.network import simulate as run
+    from kinest.summaries import network as summaries
 
-    described = _network(given)
-    with about(given["source"]), common.progress_bar("simulating") as progress:
-        course = run(described, days, every if output or report else days or 1, progress)
-    names = list(dict.fromkeys(state for _, state in course.labels))
-    last = {name: {node: float(x[-1]) for node, x in course.of(name).items()} for name in names}
+    described = source.read()
+    if not (output or report):
+        every = days or 1  # only the last day is shown
+    with progress_bar("simulating", source.path) as progress:
+        course = run(described, days, every, progress)
     if output:
         write_course(output, course)
     if report:
-        from kinest.report.network import courses
+        from kinest.report.network import course_sections
+        from kinest.report.page import SIMULATED
 
-        sections = [courses(name, {"": course}, name) for name in names[:6]]
-        write_report(report, "Network", sections, common.SIMULATED)
-    shown = "infected" if "infected" in last else names[0]
-    top = sorted(last[shown].items(), key=lambda item: -item[1])[:20]
-    lines = [f"Simulated. On day {days:g}, {shown}: {sum(last[shown].values()):.1f} in all."]
-    lines += [f"  {node:24} {value:14.2f}" for node, value in top]
-    spent = [node for node, value in last.get("susceptible", {}).items() if value < -1e-3]
-    warnings = [
-        f"{node} has run out of susceptible people; the linear model no longer holds"
-        for node in spent[:1]
-    ]
-    return Outcome(
-        {"simulated": True, "day": days, "infected": last.get("infected", {}), "states": last},
-        lines,
-        warnings,
-    )
+        write_report(report, "Network", course_sections(course), SIMULATED)
+    return summaries.simulated(course, days)
 
 
 @network.command()
 @network_options
-@common.output_option("STATES.csv", required=False)
-@common.report_option
+@output_option("STATES.csv", "Also write a basis of those starting states.", required=False)
+@report_option
 @outcome
-def discern(output: Path | None, report: Path | None, **given: Any) -> Outcome:
-    """Find whether a disconnection can be seen, and from which states it cannot.
+def discern(source: NetworkFile, output: Path | None, report: Path | None) -> Summary:
+    """Find whether cutting links would show in the network's course.
+
+    The interventions are taken all together. It also finds the starting states from which they
+    change nothing.
 
     \b
     Example:
       kinest network discern italy --linear --isolate Lombardia -o hidden.csv
     """
-    import numpy as np
-
-    from kinest.files.output import write_table
+    from kinest.files.network import write_indiscernible
     from kinest.instruments.network import discern as analyse
+    from kinest.summaries.network import discerned
 
-    described = _network(given)
-    with about(given["source"]):
+    described = source.read()
+    with about(source.path):
         found = analyse(described)
     if output:
-        labels = dict(zip(("node", "state"), np.array(found.labels, dtype=object).T, strict=True))
-        write_table(
-            output, labels | {f"v{i + 1}": v for i, v in enumerate(found.indiscernible)}, 16
-        )
+        write_indiscernible(output, found)
     if report:
         from kinest.report.network import indiscernible
 
         write_report(report, "Discernibility", [indiscernible(found)])
-    hidden, size = len(found.indiscernible), len(found.labels)
-    facts = {
-        "discernible": found.from_start,
-        "indiscernible_dimension": hidden,
-        "states": size,
-        "faint": found.faint,
-    }
-    lines = [
-        f"From the start, the disconnection can{'' if found.from_start else 'not'} be seen.",
-        f"The states from which it cannot span {hidden} of {size} dimensions.",
-    ]
-    warnings = [
-        "the nodes are linearised at their start; for the thesis's model, add --linear"
-    ] * found.linearised
-    warnings += [f"{found.faint} more dimensions show it too faintly to measure"] * (
-        found.faint > 0
-    )
-    return Outcome(facts, lines, warnings)
+    return discerned(found)
 
 
 @network.command()
-@click.argument("counts_file", type=INPUT, metavar="COUNTS.csv")
-@click.option("--population", type=INPUT, metavar="FILE", help="Each region's residents.")
-@common.output_option("RATES.csv", required=False)
-@common.arith_option
-@common.report_option
+@file_argument("counts_file", "COUNTS.csv")
+@file_option("--population", "FILE", "A table of each region and its population.")
+@output_option("RATES.csv", "Also write a row for each region and date.", required=False)
+@options.arith_option
+@report_option
 @outcome
 def estimate(
-    counts_file: Path, population: Path | None, output: Path | None, arith: Any, report: Path | None
-) -> Outcome:
-    """Estimate each region's rates over time from reported counts, and forecast a week ahead.
+    counts_file: Path,
+    population: Path | None,
+    output: Path | None,
+    arith: Arith,
+    report: Path | None,
+) -> Summary:
+    """Estimate each region's rates from counts, and forecast a week.
+
+    COUNTS.csv has date, region, infected (on that day) and cases (so far); or it is the regional
+    file of Italy's Protezione Civile.
 
     \b
     Example:
       kinest network estimate counts.csv -o rates.csv --report rates.html
     """
-    import numpy as np
+    from kinest.files.network import read_counts, read_populations
+    from kinest.summaries.network import estimated
+    from kinest.tasks.network import estimate_regions
 
-    from kinest.files import network as files
-    from kinest.files.output import write_table
-    from kinest.instruments.network import estimation
-    from kinest.instruments.network.description import name_key
-
-    counts, people = (
-        files.read_counts(counts_file),
-        files.read_populations(population) if population else {},
-    )
-    regions = {}
-    for name, infected, cases in zip(counts.regions, counts.infected, counts.cases, strict=True):
-        if population and name_key(name) not in people:
-            raise InputError(f"{population}: it has no row for {name}; add one")
-        with about(counts_file, Path(name)):
-            regions[name] = (
-                infected,
-                estimation.estimate(infected, cases, people.get(name_key(name), np.inf), arith),
-            )
-    names = ("beta", "beta_sigma", "gamma", "gamma_sigma", "reproduction", "forecast")
-    columns = {n: np.array([getattr(found, n) for _, found in regions.values()]) for n in names}
-    errors = estimation.forecast_errors(counts.infected, columns["forecast"])
+    counts = read_counts(counts_file)
+    people = read_populations(population, counts.regions) if population else {}
+    found = estimate_regions(counts, people, arith, counts_file)
     if output:
-        labels = np.meshgrid(*(np.array(x, dtype=object) for x in (counts.dates, counts.regions)))
-        table = {"date": labels[0], "region": labels[1], "infected": counts.infected, **columns}
-        write_table(output, {name: np.ravel(column) for name, column in table.items()}, 7)
+        found.write(output)
     if report:
         from kinest.report.network import rates
 
-        write_report(report, f"Epidemic from {counts.dates[0]}", rates(regions, errors))
-    revisions = sum(found.revisions for _, found in regions.values())
-    lines = [f"{len(regions)} regions, {len(counts.dates)} days, {revisions} downward revisions."]
-    lines += [
-        "  a week ahead by {}: mean error {mae:.1f}, RMS {rmse:.1f}".format(
-            n.replace("_", " "), **e
-        )
-        for n, e in errors.items()
-    ]
-    last = {region: {n: columns[n][i, -1] for n in names} for i, region in enumerate(regions)}
-    return Outcome({"errors": errors, "revisions": revisions, "last": last}, lines)
-
-
-@network.command()
-@common.folder_option("network-demo")
-@common.seed_option
-@outcome
-def demo(output: Path, seed: int) -> Outcome:
-    """Repeat the thesis's scenarios on Italy's regions.
-
-    \b
-    Example:
-      kinest network demo -o network-demo
-    """
-    from kinest.files.network import write_course
-    from kinest.files.output import make_folder
-    from kinest.instruments import network as net
-    from kinest.instruments.network.regions import scenarios
-    from kinest.report.network import courses
-    from kinest.report.page import Section
-
-    make_folder(output)
-    sections, rows, groups = [], [], scenarios(seed)
-    for title, group in groups.items():
-        runs = {name: net.simulate(case, 30) for name, case in group.items()}
-        sections.append(courses(title, runs, "infected"))
-        for name, case in group.items():
-            total = sum(x[-1] for x in runs[name].of("infected").values())
-            seen = ("no", "yes")[net.discern(case).from_start] if case.intervention else ""
-            rows.append((title, name, f"{total:.0f}", seen))
-    write_course(
-        output / "course.csv", course := net.simulate([*groups.values()][1]["free travel"], 10)
-    )
-    table = {node: float(x[-1]) for node, x in course.of("infected").items()}
-    sections.insert(
-        0, Section("Scenarios", rows=rows, header=("", "", "infected on day 30", "discernible"))
-    )
-    cells = [(node, f"{value:.1f}") for node, value in table.items()]
-    sections.append(Section("Table 3.3", rows=cells, header=("region", "infected on day 10")))
-    lines = ["Simulated. Infected on day 30:", *("  {}; {}: {}".format(*row) for row in rows)]
-    return common.demo_outcome(output, "Simulated epidemics", sections, {"infected": table}, lines)
+        write_report(report, f"Epidemic from {counts.dates[0]}", rates(found))
+    return estimated(found)

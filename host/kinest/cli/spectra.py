@@ -1,32 +1,45 @@
 """The biosensor's commands that read or make spectra."""
 
-from collections import Counter
-from dataclasses import asdict, replace
+from __future__ import annotations
+
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import click
 
-from kinest.cli import common
-from kinest.cli.common import INPUT, Outcome, about, number_option, outcome, write_report
-from kinest.errors import InputError
+from kinest.cli import options
+from kinest.cli.common import outcome, progress_bar, write_report
+from kinest.cli.options import (
+    choice_option,
+    file_argument,
+    file_option,
+    flag,
+    number_option,
+    output_option,
+    report_option,
+    text_option,
+)
+from kinest.errors import InputError, about
+from kinest.summaries import Summary
 
-ADVICE = {
-    "none": "no resonance stands out",
-    "outside": "the resonance is beyond the reference spectra",
-    "misfit": "the line has another shape; try --method fano, or --templates measured",
-}
+if TYPE_CHECKING:
+    from kinest.arrays import Floats
+    from kinest.files.spectra import Spectra
+    from kinest.filters.health import Arith
 
-feature_option = common.choice_option("--feature", "auto peak dip", "What a resonance looks like.")
+feature_option = choice_option(
+    "--feature", ["auto", "peak", "dip"], "Whether a resonance is a peak or a dip."
+)
 
 
 @click.command()
-@click.argument("spectra_file", type=INPUT, metavar="SPECTRA")
-@common.output_option("LINES.csv", required=False)
-@click.option("--column", metavar="HEADER", help="The spectrum; by default all of them.")
-@common.choice_option("--shape", "lorentz fano gauss", "Of a line.")
+@file_argument("spectra_file", "SPECTRA")
+@output_option("LINES.csv", "Also write a row for each resonance.", required=False)
+@text_option("--column", "HEADER", "The spectrum to search; by default all of them.")
+@choice_option("--shape", ["lorentz", "fano", "gauss"], "The line shape to fit.")
 @feature_option
-@common.report_option
+@report_option
 @outcome
 def resonances(
     spectra_file: Path,
@@ -35,191 +48,194 @@ def resonances(
     shape: str,
     feature: str,
     report: Path | None,
-) -> Outcome:
-    """Find and fit every resonance, with no window given.
+) -> Summary:
+    """Find and fit every resonance in a spectrum.
+
+    SPECTRA is a table, a spectrometer's text export or a MATLAB file.
 
     \b
     Example:
       kinest biosensor resonances ring.mat --column channel_2 --report ring.html
     """
-    import numpy as np
-
-    from kinest.files.output import write_table
     from kinest.files.spectra import read_spectra
-    from kinest.instruments.biosensor import resonances as find
+    from kinest.summaries import biosensor as summaries
+    from kinest.tasks.biosensor import find_resonances
 
-    data = read_spectra(spectra_file)
-    chosen = [(n, y) for n, y in zip(data.names, data.values, strict=True) if column in (None, n)]
-    if not chosen:
-        raise InputError(f"{spectra_file}: no spectrum {column} among {', '.join(data.names[:20])}")
+    spectra = read_spectra(spectra_file)
     with about(spectra_file):
-        found = [(name, y, find(data.x, y, shape, feature)) for name, y in chosen]
-    rows = [{"spectrum": name, **asdict(line)} for name, _, lines in found for line in lines]
+        found = find_resonances(spectra.only(column) if column else spectra, shape, feature)
     if output:
-        names = ("position", "sigma", "width", "height")
-        columns = {"spectrum": np.array([row["spectrum"] for row in rows], dtype=object)}
-        write_table(output, columns | {n: np.array([row[n] for row in rows]) for n in names}, 12)
+        found.write(output)
     if report:
-        from kinest.report import biosensor as draw
+        from kinest.report.biosensor import resonance_sections
 
-        pages = [draw.resonances(data.x, y, lines, n, data.unit) for n, y, lines in found[:12]]
-        write_report(report, "Resonances", pages)
-    text = [f"{len(rows)} resonances, in {data.unit}."]
-    text += ["  {spectrum}: {position:.8g}, {width:.3g} wide".format(**row) for row in rows[:40]]
-    return Outcome({"unit": data.unit, "resonances": rows}, text)
+        write_report(report, "Resonances", resonance_sections(found))
+    return summaries.resonances(found)
 
 
-def _channels(files: tuple[Path, ...], given: dict[str, Any]) -> list[Any]:
-    """The sensing channel, then the reference if there is one."""
-    from kinest.files.spectra import IMAGES, read_images, read_spectra
+@dataclass(frozen=True)
+class ChannelFiles:
+    files: tuple[Path, ...]
+    reference: Path | None
+    column: str | None
+    band: str | None
+    reference_band: str | None
 
-    band, other = (
-        common.interval(given[name], "--" + name.replace("_", "-")) if given[name] else None
-        for name in ("band", "reference_band")
-    )
-    if files[0].suffix.lower() in IMAGES:
-        channels = read_images(files, [band, other] if other else [band])
-    elif len(files) > 1 or band or other:
-        raise InputError("several files, and bands, are for images; a table holds a whole series")
-    else:
-        channels = [read_spectra(files[0])]
-    if path := given["reference"]:
-        image = path.suffix.lower() in IMAGES
-        channels[1:] = read_images([path], [band]) if image else [read_spectra(path)]
-        if len(channels[1].names) != len(channels[0].names):
-            raise InputError(f"{path}: the reference needs one spectrum for each of {files[0]}")
-    return channels
+    def read(self) -> list[Spectra]:
+        from kinest.tasks.biosensor import read_channels
 
-
-def _templates(text: str) -> Any:
-    from kinest.files.spectra import read_spectra
-    from kinest.instruments.biosensor import Templates
-
-    if text in ("line", "measured"):
-        return text
-    data = read_spectra(Path(text))
-    if (positions := data.numbers()) is None:
-        raise InputError(f"{text}: head each reference spectrum with its position or its index")
-    return Templates(data.x, positions, data.values)
+        band = reference_band = None
+        if self.band:
+            band = options.interval(self.band, "--band")
+        if self.reference_band:
+            reference_band = options.interval(self.reference_band, "--reference-band")
+        return read_channels(self.files, self.reference, self.column, band, reference_band)
 
 
 @click.command()
-@click.argument("files", type=INPUT, nargs=-1, required=True, metavar="SPECTRA|IMAGE...")
-@common.output_option("OUT.csv")
-@common.choice_option("--method", "auto double single fano lorentz pca", "The estimator.")
-@click.option(
-    "--templates",
-    default="line",
-    show_default=True,
-    metavar="line|measured|FILE",
-    help="A projection's reference spectra.",
+@options.gathered(
+    "source",
+    ChannelFiles,
+    file_argument("files", "SPECTRA|FOLDER|IMAGE..."),
+    file_option("--reference", "PATH", "A reference channel's spectra, whose shift is subtracted."),
+    text_option(
+        "--column", "HEADER", "The column of each file; by default its processed spectrum."
+    ),
+    text_option("--band", "START:END", "In images, the pixels along the bright bar to use."),
+    text_option("--reference-band", "START:END", "The same, for the reference channel."),
 )
-@click.option("--reference", type=INPUT, help="A reference channel, whose shift is subtracted.")
-@click.option("--band", metavar="START:END", help="Of an image: the pixels along the bar to use.")
-@click.option("--reference-band", metavar="START:END", help="Those of the reference channel.")
-@click.option("--divide-by-first", is_flag=True, help="The first spectrum is of the lamp alone.")
+@output_option("OUT.csv", "The positions and shifts to write: a row for each spectrum.")
+@choice_option(
+    "--method",
+    ["auto", "double", "single", "fano", "lorentz", "pca"],
+    "double and single project on reference spectra, fano and lorentz fit a line, and pca uses a "
+    "principal component. auto takes double, or fano where that fits better.",
+)
+@text_option(
+    "--templates",
+    "line|measured|FILE",
+    "The reference spectra to project on: a fitted line, the series' own mean shape, or a file.",
+    "line",
+)
+@flag("--divide-by-first", "Divide by the first spectrum, which is of the lamp alone.")
 @feature_option
 @number_option("--near", None, "Follow the resonance nearest to this; by default the strongest.")
 @number_option("--interval", None, "Seconds between spectra, if their headers are not times.")
-@common.arith_option
-@common.device_option
-@common.report_option
+@options.arith_option
+@options.device_option()
+@report_option
 @outcome
-def track(files: tuple[Path, ...], output: Path, report: Path | None, **given: Any) -> Outcome:
-    """Follow one resonance through a series of spectra or camera images.
+def track(
+    source: ChannelFiles,
+    output: Path,
+    method: str,
+    templates: str,
+    divide_by_first: bool,
+    feature: str,
+    near: float | None,
+    interval: float | None,
+    arith: Arith,
+    device: str | None,
+    report: Path | None,
+) -> Summary:
+    """Follow one resonance through a series of spectra.
+
+    The series is one table, a folder with a file for each spectrum, or camera images of a chirped
+    grating.
 
     \b
     Example:
       kinest biosensor track spectra.csv -o shift.csv --report shift.html
     """
+    from kinest.files.spectra import read_templates
+    from kinest.summaries.biosensor import tracked
+    from kinest.tasks.biosensor import track_channels
+    from kinest.tasks.engines import instrument_engine
+
+    channels = source.read()
+    references = templates if templates in ("line", "measured") else read_templates(Path(templates))
+    with (
+        instrument_engine(arith, device) as engine,
+        progress_bar("estimating", source.files[0]) as progress,
+    ):
+        found = track_channels(
+            channels,
+            method,
+            templates=references,
+            feature=feature,
+            near=near,
+            interval_s=interval,
+            divide_by_first=divide_by_first,
+            arith=engine,
+            progress=progress,
+        )
+    found.write(output)
+    if report:
+        from kinest.report.biosensor import shift_sections
+
+        write_report(report, "Resonance", shift_sections(found))
+    return tracked(found, output)
+
+
+def _ladder(text: str, option: str) -> Floats:
     import numpy as np
 
-    from kinest.files.output import write_table
-    from kinest.instruments import biosensor
-    from kinest.instruments.biosensor.tracking import over_first, shift
-
-    channels, templates = _channels(files, given), _templates(given["templates"])
-    times, count, warnings = channels[0].numbers(), len(channels[0].names), []
-    if given["interval"] is not None and given["interval"] <= 0:
-        raise InputError("--interval should be above zero")
-    if given["interval"] or times is None:
-        times = np.arange(count) * (given["interval"] or 1.0)
-        warnings += ["times count spectra; give --interval"] * (count > 1 and not given["interval"])
-    if given["divide_by_first"]:
-        with about(files[0]):
-            channels = [replace(c, values=over_first(c.values)) for c in channels]
-        given["feature"] = given["feature"].replace("auto", "dip")
-    options = {"templates": templates, "feature": given["feature"], "near": given["near"]}
-    with common.engine(given["arith"], given["device"], files[0]) as on:
-        found = [biosensor.track(c.x, c.values, given["method"], **options, **on) for c in channels]
-    own, moved = found[0], shift(*found)
-    columns = {"time_s": times, "position": own.position, "shift": moved.position}
-    write_table(output, columns | {"sigma": moved.sigma, "status": moved.status}, 12)
-    unit = channels[0].unit if isinstance(templates, str) else "the references' unit"
-    if report:
-        from kinest.report import biosensor as draw
-
-        course = draw.response("Shift", times, moved.position, unit, {})
-        lines = draw.spectra(channels[0].x, channels[0].values, channels[0].unit)
-        write_report(report, "Resonance", [course, lines])
-    counts = Counter(moved.status)
-    warnings += [
-        f"{n} spectra are {word}: {ADVICE[word]}" for word, n in counts.items() if word != "ok"
-    ]
-    seen = own.position[own.status == "ok"].tolist() or [np.nan]
-    facts = {"output": str(output), "method": own.method, "status": counts, "unit": unit}
-    line = (
-        f"{counts['ok']} of {count} found by {own.method}: {seen[0]:.7g} to {seen[-1]:.7g} {unit}."
-    )
-    return Outcome(
-        facts | {"first": seen[0], "last": seen[-1]}, [f"{line} Wrote {output}."], warnings
-    )
+    low, high, count = options.numbers(text, option, 3)
+    if not 1 <= count <= 1e5:
+        raise InputError(f"{option}: the count should be from 1 to 100,000")
+    return np.linspace(low, high, int(count))
 
 
 @click.command()
-@common.output_option("TEMPLATES.csv")
-@click.option("--indices", default="1.33,1.35,11", show_default=True, metavar="LOW,HIGH,COUNT")
-@click.option("--wavelengths", default="815,850,141", show_default=True, metavar="LOW,HIGH,COUNT")
-@click.option(
-    "--chirp", metavar="LOW,HIGH,PIXELS", help="Periods in nm; lit at the LOW wavelength."
+@output_option("TEMPLATES.csv", "The spectra to write, for `track --templates`.")
+@text_option("--indices", "LOW,HIGH,COUNT", "The liquid's refractive indices.", "1.33,1.35,11")
+@text_option("--wavelengths", "LOW,HIGH,COUNT", "The wavelengths, in nm.", "815,850,141")
+@text_option(
+    "--chirp",
+    "LOW,HIGH,PIXELS",
+    "A chirped grating's periods, in nm. It is lit at the lowest of the wavelengths.",
 )
-@number_option("--period", 560.0, "In nm.")
-@number_option("--thickness", 150.0, "In nm.")
+@number_option("--period", 560.0, "The grating's period, in nm.")
+@number_option("--thickness", 150.0, "The ridges' height, in nm.")
 @number_option("--fill", 0.7, "The ridges' share of the period.")
-@number_option("--ridge-index", 2.0, "Refractive.")
-@number_option("--substrate-index", 1.45, "Refractive.")
-@click.option("--tm", is_flag=True, help="TM polarisation, not TE.")
-@common.report_option
+@number_option("--ridge-index", 2.0, "The ridges' refractive index.")
+@number_option("--substrate-index", 1.45, "The substrate's refractive index.")
+@flag("--tm", "Use TM polarisation, not TE.")
+@report_option
 @outcome
-def grating(output: Path, report: Path | None, **given: Any) -> Outcome:
-    """Simulate a grating's reference spectra, one for each refractive index.
+def grating(
+    output: Path,
+    indices: str,
+    wavelengths: str,
+    chirp: str | None,
+    period: float,
+    thickness: float,
+    fill: float,
+    ridge_index: float,
+    substrate_index: float,
+    tm: bool,
+    report: Path | None,
+) -> Summary:
+    """Simulate a grating's spectrum at each refractive index.
 
     \b
     Example:
       kinest biosensor grating -o templates.csv --indices 1.33,1.34,5
     """
-    import numpy as np
-
     from kinest.files.spectra import write_spectra
     from kinest.instruments import biosensor
+    from kinest.summaries import biosensor as summaries
 
-    def ladder(name: str) -> Any:
-        low, high, count = common.numbers(given[name], f"--{name}", 3)
-        if not 1 <= count <= 1e5:
-            raise InputError(f"--{name}: the count should be from 1 to 100,000")
-        return np.linspace(low, high, int(count))
-
-    names = ("period", "thickness", "fill", "ridge_index", "substrate_index", "tm")
-    design, chirp = biosensor.Grating(*map(given.__getitem__, names)), given["chirp"]
-    light = (ladder("wavelengths")[:1], ladder("chirp")) if chirp else (ladder("wavelengths"), None)
-    with common.progress_bar("solving") as progress:
-        made = biosensor.grating(design, ladder("indices"), light[0], light[1], progress)
+    design = biosensor.Grating(period, thickness, fill, ridge_index, substrate_index, tm)
+    liquids, light = _ladder(indices, "--indices"), _ladder(wavelengths, "--wavelengths")
+    periods = _ladder(chirp, "--chirp") if chirp else None
+    with progress_bar("solving") as progress:
+        made = biosensor.grating(design, liquids, light[:1] if chirp else light, periods, progress)
     axis = "pixel" if chirp else "wavelength_nm"
     write_spectra(output, axis, made.x, made.positions, made.spectra)
     if report:
         from kinest.report.biosensor import spectra
+        from kinest.report.page import SIMULATED
 
-        write_report(report, "Grating", [spectra(made.x, made.spectra, axis)], common.SIMULATED)
-    peaks = made.x[made.spectra.argmax(axis=1)].tolist()
-    line = f"The simulated peak goes from {peaks[0]:g} to {peaks[-1]:g}. Wrote {output}."
-    return Outcome({"simulated": True, "output": str(output), "peaks": peaks}, [line])
+        write_report(report, "Grating", [spectra(made.x, made.spectra, axis)], SIMULATED)
+    return summaries.grating(made, output)

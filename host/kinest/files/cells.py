@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Sequence
-from datetime import datetime
 
 import numpy as np
 
@@ -10,7 +9,6 @@ from kinest.arrays import Floats
 
 MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none"}
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
-_SLASHED, _DOTTED = re.compile(r"^(\d{4})/(\d\d)/(\d\d)"), re.compile(r"^(\d\d)\.(\d\d)\.(\d{4})")
 _PLAIN = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?", re.IGNORECASE)
 
 
@@ -26,18 +24,6 @@ def _tidy(cell: str) -> str:
 
 def is_number(cell: str) -> bool:
     return _PLAIN.fullmatch(_tidy(cell)) is not None
-
-
-def stamp_of(cell: str) -> datetime | None:
-    """A date with or without a time: ISO, 2024/01/31 or 31.01.2024.
-
-    A bare number such as 20240101 is not one, and 01/02/2024 could be either of two.
-    """
-    text = _DOTTED.sub(r"\3-\2-\1", _SLASHED.sub(r"\1-\2-\3", cell.strip()))
-    try:
-        return None if is_number(cell) else datetime.fromisoformat(text)
-    except ValueError:
-        return None
 
 
 class Numbers:
@@ -85,19 +71,3 @@ class Numbers:
                     self._sign = "." if "." in joined else self._sign
                     return values
         return np.array([self._slowly(i, cell) for i, cell in enumerate(cells)])
-
-
-class Stamps:
-    """Reads dates and times as seconds since the first."""
-
-    def __init__(self, first: datetime) -> None:
-        self._first = first
-
-    def read(self, cells: Sequence[str]) -> Floats:
-        seconds = np.empty(len(cells))
-        for i, cell in enumerate(cells):
-            stamp = stamp_of(cell)
-            if stamp is None or (stamp.tzinfo is None) != (self._first.tzinfo is None):
-                raise CellError(i, f"{cell[:40]!r} should be a time like {self._first.isoformat()}")
-            seconds[i] = (stamp - self._first).total_seconds()
-        return seconds

@@ -4,17 +4,20 @@ from dataclasses import fields
 from pathlib import Path
 
 from kinest.arrays import Floats
+from kinest.files.output import write_table
 from kinest.files.table import Table
 from kinest.instruments.gripper import Motion
+from kinest.instruments.gripper.estimation import Estimate
 
 
 def read_motion(path: Path) -> Motion:
-    names = [field.name for field in fields(Motion)]
-    table = Table(path, names)
-    columns = {name: table.need(name, required=name == "time_s") for name in names[:5]}
-    data = table.read({**columns, **{name: table.find(name[:6], "rad_s") for name in names[5:]}})
+    needed = ("time_s", "theta2_rad", "theta4_rad", "tau2_nm", "tau4_nm")
+    table = Table(path, [field.name for field in fields(Motion)])
+    columns = {name: table.need(name, required=name == "time_s") for name in needed}
+    rates = {f"{name}_rad_s": table.find(name, "rad_s") for name in ("omega2", "omega4")}
+    data = table.read({**columns, **rates})
     table.check_rising(data["time_s"], columns["time_s"])
-    return Motion(*(data[name] for name in names[:5]), *(data.get(name) for name in names[5:]))
+    return Motion(**data)
 
 
 def read_torques(path: Path) -> list[Floats]:
@@ -24,3 +27,17 @@ def read_torques(path: Path) -> list[Floats]:
     data = table.read(columns)
     table.check_rising(data["time_s"], columns["time_s"])
     return list(data.values())
+
+
+def write_motion(path: Path, motion: Motion, digits: int, *, rates: bool) -> None:
+    columns = vars(motion)
+    if not rates:
+        columns = {name: values for name, values in columns.items() if "omega" not in name}
+    write_table(path, columns, digits)
+
+
+def write_history(path: Path, found: Estimate) -> None:
+    columns = {"time_s": found.time_s}
+    for i, name in enumerate("kr"):
+        columns |= {name: found.history[:, i], f"{name}_sigma": found.history_sigma[:, i]}
+    write_table(path, columns, 10)

@@ -11,6 +11,9 @@ from kinest.files.output import replacing, write_bytes
 from kinest.posture.frames import Frames, even_frames
 from kinest.posture.records import Poses
 
+C3D_BLOCK_BYTES = 512
+C3D_POINT_BYTES = 16  # x, y, z, and one number for the residual and the cameras
+
 
 def _write_sto(path: Path, frames: Frames) -> int:
     """OpenSense cannot take a missing orientation, so such frames are left out."""
@@ -31,7 +34,13 @@ def _write_sto(path: Path, frames: Frames) -> int:
 
 
 def _write_trc(path: Path, frames: Frames) -> int:
-    markers, count, rate = frames.markers(), len(frames.time_s), f"{frames.rate_hz:.6f}"
+    """OpenSim's inverse kinematics stops at a frame with no marker, so such frames are left out."""
+    markers, rate = frames.markers(), f"{frames.rate_hz:.6f}"
+    millimetres = 1e3 * np.hstack(list(markers.values()))
+    table = np.column_stack([1 + np.arange(len(millimetres)), frames.time_s, millimetres])
+    table = table[~np.isnan(millimetres).all(axis=1)]
+    if not (count := len(table)):
+        raise InputError("no frame has a valid pose")
     facts = {"DataRate": rate, "CameraRate": rate, "NumFrames": count, "NumMarkers": len(markers)}
     facts |= {"Units": "mm", "OrigDataRate": rate, "OrigDataStartFrame": 1, "OrigNumFrames": count}
     head = [
@@ -41,9 +50,6 @@ def _write_trc(path: Path, frames: Frames) -> int:
         ["Frame#", "Time", *(f"{name}\t\t" for name in markers)],
         ["", "", *(f"{axis}{i + 1}" for i in range(len(markers)) for axis in "XYZ")],
     ]
-    table = np.column_stack(
-        [1 + np.arange(count), frames.time_s, *(1e3 * m for m in markers.values())]
-    )
     with replacing(path) as stream:
         stream.write("".join("\t".join(row) + "\n" for row in head) + "\n")
         np.savetxt(stream, table, "%d\t%.16g" + "\t%.5f" * 3 * len(markers))
@@ -68,22 +74,61 @@ def _write_c3d(path: Path, frames: Frames) -> int:
         writer.set_point_labels(list(markers))
         writer.write(content)
     # Beyond 65,535 frames some readers go on to the end, so the padding reads as missing points.
-    padding = np.full(-points.nbytes % 512 // 4, -1, dtype="<f4").tobytes()
-    write_bytes(path, content.getvalue()[: content.tell() - len(padding)] + padding)
+    padding_bytes = -len(points) * len(markers) * C3D_POINT_BYTES % C3D_BLOCK_BYTES
+    padding = np.full(padding_bytes // 4, -1, dtype="<f4").tobytes()
+    write_bytes(path, content.getvalue()[: content.tell() - padding_bytes] + padding)
     return len(points)
 
 
 def export(
     path: str | Path, poses: Poses, *, up: str = "z", rate_hz: float | None = None
 ) -> tuple[int, list[str]]:
-    """Write .sto, .trc or .c3d, by the path's ending. Returns the count of frames, and warnings."""
+    """Write poses for OpenSim or a motion-capture tool, on an even clock.
+
+    Parameters
+    ----------
+    path
+        It ends in .sto for orientations, or in .trc or .c3d for markers in millimetres. C3D needs
+        the extra `lab`.
+    poses
+        Of one implant or several. Only those that are ok or degraded are used.
+    up
+        The file's upward axis, "z" or "y". OpenSim's ground has y.
+    rate_hz
+        Frames a second; by default the poses' own.
+
+    Returns
+    -------
+    frames : int
+        How many were written.
+    warnings : list of str
+        Of frames that lack a valid pose, and of roll that was not measured.
+
+    Raises
+    ------
+    InputError
+        The ending is unknown, no frame is valid, or the file cannot be written.
+
+    Examples
+    --------
+    >>> import kinest
+    >>> poses = kinest.read_poses("kinest-demo/reach_truth.csv")
+    >>> kinest.export("markers.trc", poses, up="y", rate_hz=50)
+    (201, [])
+    """
     path = Path(path)
     write = {".sto": _write_sto, ".trc": _write_trc, ".c3d": _write_c3d}.get(path.suffix.lower())
     if write is None:
         raise InputError(f"the output should end in .sto, .trc or .c3d, not {path.name}")
     frames = even_frames(poses, up, rate_hz)
     gaps = np.isnan([pose[:, 0] for pose in frames.poses.values()]).any(axis=0).sum()
-    fate = "are left out" if write is _write_sto else "have missing markers"
-    notes = [f"{gaps} frames lack a valid pose, and {fate}"] * bool(gaps)
-    notes += ["roll is not measured, so only each z axis has a meaning"] * (not frames.has_roll)
-    return write(path, frames), notes
+    written = write(path, frames)
+    left_out = len(frames.time_s) - written
+    notes = []
+    if left_out:
+        notes.append(f"{left_out} frames lack a valid pose, and are left out")
+    if gaps > left_out:
+        notes.append(f"{gaps - left_out} frames lack a valid pose, and have missing markers")
+    if not frames.has_roll:
+        notes.append("roll is not measured, so only each z axis has a meaning")
+    return written, notes

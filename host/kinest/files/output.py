@@ -9,16 +9,17 @@ import shutil
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, TextIO
+from typing import TextIO
 
 import numpy as np
-from numpy.typing import NDArray
 
+from kinest.arrays import Cells
 from kinest.errors import InputError
 
-Columns = Mapping[str, NDArray[Any] | None]  # a column that is None is left out
+Columns = Mapping[str, Cells | None]  # a column that is None is left out
 
 CHUNK_ROWS = 20_000
+TIME_DIGITS = 16
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
@@ -33,6 +34,15 @@ def check_writable(path: Path) -> None:
         raise InputError(f"{path}: this is a folder; give a file name")
     if not _is_device(path) and not (folder.is_dir() and os.access(folder, os.W_OK)):
         raise InputError(f"{path}: cannot write in {folder}; create it or choose another place")
+
+
+def check_new(path: Path) -> None:
+    """For a recording, which is never overwritten."""
+    if path.is_file():
+        raise InputError(
+            f"{path}: it exists, and a recording cannot be made again; give a new name"
+        )
+    check_writable(path)
 
 
 def make_folder(path: Path) -> None:
@@ -69,12 +79,14 @@ def replacing(path: Path) -> Iterator[TextIO]:
 
 def _text_cell(text: str) -> str:
     """Quoted as CSV needs, and marked as text where a spreadsheet would run it."""
+    if text.startswith(_FORMULA_STARTS):
+        text = f"'{text}"
     line = io.StringIO()
-    csv.writer(line).writerow(["'" * text.startswith(_FORMULA_STARTS) + text, ""])
+    csv.writer(line).writerow([text, ""])
     return line.getvalue().removesuffix(",\r\n")
 
 
-def _cells(column: NDArray[Any], digits: int) -> list[str]:
+def _cells(column: Cells, digits: int) -> list[str]:
     values = column.tolist()
     if column.dtype == object:
         known = {text: _text_cell(text) for text in set(values)}
@@ -91,7 +103,7 @@ def _lines(columns: Columns, digits: int) -> Iterator[str]:
     yield ",".join(map(_text_cell, given)) + "\n"
     for start in range(0, len(next(iter(given.values()))), CHUNK_ROWS):
         cells = [
-            _cells(column[start : start + CHUNK_ROWS], 16 if name == "time_s" else digits)
+            _cells(column[start : start + CHUNK_ROWS], TIME_DIGITS if name == "time_s" else digits)
             for name, column in given.items()
         ]
         yield "\n".join(map(",".join, zip(*cells, strict=True))) + "\n"
@@ -113,7 +125,7 @@ def append_rows(path: Path, columns: Columns) -> None:
     try:
         with path.open("ab", buffering=0) as stream:
             before = stream.tell()
-            content = "".join([header * (before == 0), *rows]).encode()
+            content = "".join(rows if before else [header, *rows]).encode()
             if stream.write(content) != len(content):
                 stream.truncate(before)
                 raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))

@@ -1,6 +1,7 @@
 """Splits a text table or a workbook into numbered rows of cells."""
 
 import csv
+import re
 import warnings
 import zipfile
 import zlib
@@ -12,17 +13,19 @@ from typing import TextIO
 
 from kinest.errors import InputError
 from kinest.files.cells import is_number
-from kinest.files.text import open_text, reading
+from kinest.files.dates import stamp_of
+from kinest.files.text import is_gzip, open_bytes, open_text, reading
 
 LARGEST_BYTES = 4 << 30
 LONGEST_LINE, MOST_ROWS, MOST_COLUMNS = 1 << 24, 50_000_000, 200_000
 LARGEST_WORKBOOK = 1 << 30  # unpacked
 HEAD_ROWS = 200
+_PADDING = re.compile("[\0\x1a]+")  # with the end-of-file mark of DOS
 
 Row = tuple[int, list[str]]
 
 
-def _is_workbook(path: Path) -> bool:
+def is_workbook(path: Path) -> bool:
     with path.open("rb") as stream:
         return stream.read(4) == b"PK\x03\x04"
 
@@ -40,7 +43,7 @@ def _delimiter(lines: list[str]) -> str:
 
     scores = {delimiter: agreement(delimiter) for delimiter in "\t;|,"}
     best = max(scores.values())
-    if best == 0 and all(len(line.split()) > 1 for line in lines[-2:]):
+    if best == 0 and all(len(line.split()) > 1 and not stamp_of(line) for line in lines[-2:]):
         return " "
     # One column with decimal commas: a header without one, then a number on each line.
     if best and not set(lines[0]) & set("\t;|,") and all(map(is_number, lines[1:])):
@@ -52,14 +55,23 @@ def _lines(path: Path, stream: TextIO) -> Generator[str]:
     while line := stream.readline(LONGEST_LINE):
         if len(line) == LONGEST_LINE:
             raise InputError(f"{path}: a line is over the limit of {LONGEST_LINE:,} characters")
-        yield line
+        # NULs pad a field or a file. A space for them cannot join two halves of a torn row.
+        yield _PADDING.sub(" ", line) if "\0" in line or "\x1a" in line else line
+
+
+def lines_of(path: Path) -> Generator[tuple[int, str]]:
+    """A text file's lines, trimmed, with their numbers."""
+    with reading(path, LARGEST_BYTES), open_text(path) as stream:
+        for number, line in enumerate(_lines(path, stream), start=1):
+            yield number, line.strip()
 
 
 def check_length(path: Path) -> None:
     """Counts lines, which is far quicker than reading too many of them."""
-    with reading(path, LARGEST_BYTES), path.open("rb") as stream:
+    with reading(path, LARGEST_BYTES), open_bytes(path) as stream:
         feeds = returns = 0
-        while path.stat().st_size > MOST_ROWS and (block := stream.read(1 << 22)):
+        may_be_long = path.stat().st_size > MOST_ROWS or is_gzip(path)
+        while may_be_long and (block := stream.read(1 << 22)):
             feeds, returns = feeds + block.count(b"\n"), returns + block.count(b"\r")
             if max(feeds, returns) > MOST_ROWS:
                 raise InputError(f"{path}: more than the limit of {MOST_ROWS:,} rows; split it")
@@ -106,4 +118,4 @@ def _workbook_rows(path: Path) -> Generator[Row]:
 def rows_of(path: Path) -> Generator[Row]:
     """Rows with their numbers as an editor shows them."""
     with reading(path, LARGEST_BYTES):
-        yield from _workbook_rows(path) if _is_workbook(path) else _text_rows(path)
+        yield from _workbook_rows(path) if is_workbook(path) else _text_rows(path)

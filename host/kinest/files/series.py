@@ -8,8 +8,8 @@ import numpy as np
 
 from kinest.arrays import Floats, Ints
 from kinest.errors import InputError
-from kinest.files.headers import unit_factor
-from kinest.files.table import Column, Table
+from kinest.files.conventions import note
+from kinest.files.table import TIME_REMEDY, Column, Table, plain_layouts
 from kinest_models.language import Model
 
 
@@ -21,6 +21,36 @@ class Series:
     rows: Ints
 
 
+def _time_column(table: Table, used: set[int], model: Model) -> Column | None:
+    """A column that only looks like the time is refused, or noted if the model takes no step."""
+    try:
+        time = table.find("time_s", required=True)
+    except InputError:
+        if model.step is not None:
+            raise
+        time = None
+    if time:
+        return time
+    for index in sorted(set(table.time_like()) - used):
+        header = table.headers[index]
+        if model.step is not None:
+            seconds = f"if it is in seconds, pass --column time_s={header}"
+            message = f"it looks like the time, but has no unit or known form; {TIME_REMEDY}"
+            raise table.error(f"{message}; {seconds}", column=index)
+        note(f"{table.path}: the column {header} looks like time, and is left out; {TIME_REMEDY}")
+    return None
+
+
+def _check_steps(table: Table, time: Column, time_s: Floats, model: Model) -> None:
+    steps_s = np.diff(time_s, prepend=-np.inf)
+    table.refuse(steps_s < 0, time, "time runs backwards; sort or split the file")
+    if model.step is not None and np.mean(steps_s == 0) > 0.5:
+        note(
+            f"{table.path}: most rows repeat the time of the row before, so the filter takes no "
+            "step there; if the stamps are coarser than the samples, save them with more digits"
+        )
+
+
 def read_series(path: Path, model: Model, headers: Mapping[str, str]) -> Series:
     """A model's signals and inputs, under their own names or those in `headers`."""
     inputs = [quantity.name for quantity in model.inputs if quantity is not model.step]
@@ -29,7 +59,11 @@ def read_series(path: Path, model: Model, headers: Mapping[str, str]) -> Series:
         raise InputError(
             f"{model.name} has no signal or input {name!r}; it has {', '.join(signals + inputs)}"
         )
-    table = Table(path, [headers.get(name, name) for name in ("time_s", *signals, *inputs)])
+    names = [headers.get(name, name) for name in ("time_s", *signals, *inputs)]
+    # With one signal alone, a file without a header can mean only one thing.
+    unnamed = plain_layouts(names[1:], names) if len(names) == 2 else None
+    table = Table(path, names, unnamed=unnamed)
+    table.note_if_unnamed()
 
     def column(name: str, required: bool) -> Column:
         if name not in headers:
@@ -37,23 +71,26 @@ def read_series(path: Path, model: Model, headers: Mapping[str, str]) -> Series:
                 name, remedy=f"add it, or pass --column {name}=HEADER", required=required
             )
         found = table.named(headers[name])
-        return Column(found.index, unit_factor(table.headers[found.index], name), required=required)
+        return Column(found.index, table.factor(found.index, name), required=required)
 
-    columns: dict[str, Column | None] = {n: column(n, n in inputs) for n in (*signals, *inputs)}
-    time = column("time_s", True) if "time_s" in headers else table.find("time_s", required=True)
-    if time is None and model.step is not None and table.find("time"):
-        raise table.error("the column time has no unit; call it time_s, time_ms or the like")
+    columns: dict[str, Column | None] = {n: column(n, False) for n in (*signals, *inputs)}
+    if "time_s" in headers:
+        time: Column | None = table.as_time(column("time_s", True))
+    else:
+        time = _time_column(table, {c.index for c in columns.values() if c}, model)
     data = table.read(columns | {"time_s": time})
     if all(np.isnan(data[name]).all() for name in signals):
         raise table.error(f"there is no reading of {' or '.join(signals)} in it")
     time_s = data.get("time_s")
-    if time_s is not None:
-        backwards = np.r_[False, time_s[1:] < time_s[:-1]]
-        table.refuse(backwards, time, "time runs backwards; sort or split the file")
-    stacks = (np.empty((len(table.rows), 0)), *(data[name][:, None] for name in inputs))
-    return Series(
-        np.column_stack([data[n] for n in signals]), np.hstack(stacks), time_s, table.rows
-    )
+    if time and time_s is not None:
+        _check_steps(table, time, time_s, model)
+
+    def stacked(names: Sequence[str]) -> Floats:
+        if not names:
+            return np.empty((len(table.rows), 0))
+        return np.column_stack([data[name] for name in names])
+
+    return Series(stacked(signals), stacked(inputs), time_s, table.rows)
 
 
 def read_regression(

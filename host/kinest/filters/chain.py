@@ -1,19 +1,21 @@
 """Runs an instrument's real-time C; see kinest_models.chains."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from kinest.arrays import Floats, Progress, Texts, no_progress
 from kinest.errors import InputError
+from kinest.filters.c_types import CData
 from kinest.filters.health import Arith, check_arith
 from kinest_cext import ffi, lib, pointer
 from kinest_cext.sources import SUFFIXES
 from kinest_models.chains import CHAINS
 
-BLOCK_NUMBERS = 1 << 17
+# The numbers that go in between two reports of progress.
+HOST_BLOCK, BOARD_BLOCK = 1 << 17, 1 << 11
 
 # Starts the named chain on a board, and returns what takes its rows to their outputs.
 Board: TypeAlias = Callable[[str, Floats], Callable[[Floats], Floats]]
@@ -21,7 +23,8 @@ Engine: TypeAlias = Arith | Board
 
 
 def setup_of(name: str, values: Mapping[str, float], *tables: ArrayLike) -> Floats:
-    named = [values[word] for word in CHAINS[name].setup.split()]
+    """The named chain's setup: its numbers in their order, then the tables."""
+    named = [values[word] for word in CHAINS[name].setup.names]
     setup = np.concatenate([named, *map(np.ravel, tables)], dtype=float)
     if not np.isfinite(setup).all():
         raise InputError("a setting is not a finite number")
@@ -30,9 +33,9 @@ def setup_of(name: str, values: Mapping[str, float], *tables: ArrayLike) -> Floa
 
 def _on_host(name: str, setup: Floats, arith: Arith) -> Callable[[Floats], Floats]:
     check_arith(arith)
-    chain: Any = ffi.new("kin_chain *", getattr(lib, name + SUFFIXES[arith] + "_chain"))
+    chain: CData = ffi.new("kin_chain *", getattr(lib, name + SUFFIXES[arith] + "_chain"))
 
-    def converted(values: Floats, convert: Any) -> Floats:
+    def converted(values: Floats, convert: CData) -> Floats:
         if arith == "fixed":
             convert(values.size, pointer(values))
         return values
@@ -41,7 +44,7 @@ def _on_host(name: str, setup: Floats, arith: Arith) -> Callable[[Floats], Float
     memory = pointer(np.zeros(chain.size // 8 + 1))
     width = chain.start(memory, kept, len(setup))
 
-    def advance(rows: Floats, _setup: Any = kept) -> Floats:
+    def advance(rows: Floats, _setup: CData = kept) -> Floats:
         if rows.shape[1] != width:
             raise InputError(f"the {name} estimator cannot work with these settings")
         given = converted(np.array(rows, dtype=float, order="C"), lib.kin_to_fixed)
@@ -57,9 +60,9 @@ def run_chain(
 ) -> dict[str, Floats]:
     """Each output by its name, with a value for every row."""
     advance = arith(name, setup) if callable(arith) else _on_host(name, setup, arith)
-    outputs = CHAINS[name].outputs.split()
+    outputs = CHAINS[name].outputs.names
     found = np.empty((len(outputs), len(rows)))
-    size = max(BLOCK_NUMBERS // (64 if callable(arith) else 1) // rows.shape[1], 1)
+    size = max((BOARD_BLOCK if callable(arith) else HOST_BLOCK) // rows.shape[1], 1)
     for start in range(0, len(rows), size):
         found[:, start : start + size] = advance(rows[start : start + size]).T
         progress(min((start + size) / len(rows), 1))
@@ -67,4 +70,5 @@ def run_chain(
 
 
 def statuses(name: str, codes: Floats) -> Texts:
-    return np.take(np.array(CHAINS[name].statuses.split(), dtype=object), codes.astype(np.int64))
+    """The names of the statuses that the named chain gave as numbers."""
+    return np.take(np.array(CHAINS[name].statuses.names, dtype=object), codes.astype(np.int64))

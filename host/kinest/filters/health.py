@@ -14,7 +14,35 @@ Arith = Literal["fixed", "float"]
 
 
 class Health(enum.IntFlag):
-    """What a filter reports about a step; zero is all well. See docs/filters.md."""
+    """The flags that a filter or a regression raises in a step. Zero is all well.
+
+    Attributes
+    ----------
+    OVERFLOW
+        A value could not be held. The flag stays up, and results are NaN from there on.
+    REJECTED
+        A reading failed its gate, left its range or lacked an input. In RLS, a row had a NaN.
+    DIVERGED
+        A signal keeps missing its prediction by over four sigma.
+    OUT_OF_RANGE
+        A value is outside the range that the model declares.
+    IMPRECISE
+        Rounding is not small beside the uncertainty.
+    UNDETERMINED
+        No reading has come yet, or a state awaits its start. In RLS, the rows so far do not
+        determine every coefficient.
+    IDLE
+        In RLS, forgetting is paused for lack of excitation.
+    SINGULAR
+        The model has no value or no slope at this point, so what needs it was left out.
+
+    Examples
+    --------
+    >>> import kinest
+    >>> level = kinest.Filter("level", {"gate": 5, "level": 0, "level_sigma": 1})
+    >>> kinest.Health.REJECTED in level.step([100.0])
+    True
+    """
 
     OVERFLOW = lib.KIN_OVERFLOW
     REJECTED = lib.KIN_REJECTED
@@ -23,6 +51,7 @@ class Health(enum.IntFlag):
     IMPRECISE = lib.KIN_IMPRECISE
     UNDETERMINED = lib.KIN_UNDETERMINED
     IDLE = lib.KIN_IDLE
+    SINGULAR = lib.KIN_SINGULAR
 
 
 def check_arith(arith: str) -> None:
@@ -39,7 +68,7 @@ def health_column(health: NDArray[np.uint8]) -> Texts:
     return words[health]
 
 
-def health_counts(health: NDArray[Any]) -> dict[str, int]:
+def health_counts(health: NDArray[np.integer[Any]]) -> dict[str, int]:
     """How many steps raised each flag that was raised at all."""
     counts = {names(flag)[0]: int(np.count_nonzero(health & flag.value)) for flag in Health}
     return {name: count for name, count in counts.items() if count}

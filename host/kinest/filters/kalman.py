@@ -1,171 +1,278 @@
 """Runs a model's extended Kalman filter."""
 
-import copy
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
-
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from kinest.arrays import Floats, Progress, no_progress
 from kinest.errors import InputError
-from kinest.filters.build import binding
-from kinest.filters.health import Arith, Health, check_arith
-from kinest.filters.smoother import smooth_block
-from kinest_cext import ffi, pointer
-from kinest_models.builtin import NAMES, builtin
-from kinest_models.language import Model, Setting
+from kinest.filters import geometry
+from kinest.filters.core import BLOCK, Estimates, FilterCore
+from kinest.filters.health import Health
+from kinest.filters.tables import checked_tables, first_missing_input, table_of
+from kinest_cext import pointer
 
-BLOCK = 1 << 16
-
-
-@dataclass(frozen=True, eq=False)
-class Estimates:
-    """One row per step and one column per state. After an overflow the values are NaN."""
-
-    states: Floats
-    variances: Floats
-    health: NDArray[np.uint8]
+__all__ = ["BLOCK", "Estimates", "Filter", "table_of"]
 
 
-def table_of(values: ArrayLike, width: int, what: str) -> Floats:
-    """Rows of `width` numbers; a flat array serves for a single column."""
-    try:
-        table = np.asarray(values, dtype=float)
-    except (TypeError, ValueError):
-        raise InputError(f"{what} should be numbers") from None
-    table = table[:, None] if table.ndim == 1 and width == 1 else table
-    if table.ndim != 2 or table.shape[1] != width:
-        raise InputError(f"{what} should have the shape (steps, {width}), not {table.shape}")
-    if np.isinf(table).any():
-        raise InputError(f"{what} hold an infinite value; use NaN for a missing one")
-    return np.ascontiguousarray(table)
+class Filter(FilterCore):
+    """A model's extended Kalman filter, running the same C as a microcontroller would.
 
+    The filter keeps its state from one call to the next. `copy.copy` gives one that goes on
+    independently. A model of your own is compiled when it is first used, which needs a C compiler.
 
-def _setting(setting: Setting, value: float) -> float:
-    low, high = setting.range or (-np.inf, np.inf)
-    if not low <= value <= high:
-        raise InputError(f"{setting.name} should be from {low:g} to {high:g}, not {value:g}")
-    return value
+    Parameters
+    ----------
+    model
+        A `Model`, or the name of a built-in one such as "level" or "pot".
+    settings
+        Values for the model's settings by name; the rest keep their defaults. It may also hold
+        `<state>` and `<state>_sigma` to start from, and `dt`, the usual time step in seconds.
+    arith
+        "fixed" for the integer C, which gives the same bits on every processor, or "float" for its
+        float64 twin.
 
+    Attributes
+    ----------
+    model
+        The `Model`.
+    settings
+        The value of every setting, defaults included.
 
-class Filter:
-    """A model's filter, running the same C as a microcontroller would.
+    Raises
+    ------
+    InputError
+        The model cannot be compiled, or a setting is unknown or outside its range.
 
-    `settings` may also hold `<state>` and `<state>_sigma` to start from, and `dt`.
+    Examples
+    --------
+    A constant level, read three times, is estimated by the mean:
+
+    >>> import kinest
+    >>> level = kinest.Filter("level", {"q": 0.0, "r": 1.0})
+    >>> level.run([4.0, 6.0, 8.0]).states.round(3).tolist()
+    [[4.0], [5.0], [6.0]]
+    >>> level.covariance.round(3).tolist()
+    [[0.333]]
     """
-
-    def __init__(
-        self,
-        model: Model | str,
-        settings: Mapping[str, float] | None = None,
-        arith: Arith = "fixed",
-    ) -> None:
-        check_arith(arith)
-        if isinstance(model, str) and model not in NAMES:
-            raise InputError(f"{model!r} is not a built-in model; they are {', '.join(NAMES)}")
-        self.model = model = builtin(model) if isinstance(model, str) else model
-        self.arith = arith
-        given = {name: float(value) for name, value in (settings or {}).items()}
-        adjustable = [*model.settings, *filter(None, [model.step])]
-        starts = [state.name + end for state in model.states for end in ("", "_sigma")]
-        for name, value in given.items():
-            if name not in (names := [s.name for s in adjustable] + starts):
-                raise InputError(f"{model.name} has no setting {name!r}; it has {', '.join(names)}")
-            if not np.isfinite(value) or (name in starts[1::2] and not 0 <= value < 1e140):
-                raise InputError(f"{name} cannot be {value:g}")
-        self.settings = {s.name: _setting(s, given.get(s.name, s.default)) for s in adjustable}
-
-        self._c = binding(model, arith)
-        self._memory = np.zeros(self._c.size // 8 + 1, dtype=np.int64)
-        values = np.array([self.settings[setting.name] for setting in model.settings], dtype=float)
-        self.opening = values  # what a board needs to start from the same place
-        health = self._c.init(self._filter, pointer(values))
-        if given.keys() & set(starts):
-            states, variances = self.state, self.covariance.diagonal().copy()
-            for i, state in enumerate(model.states):
-                states[i] = given.get(state.name, states[i])
-                if f"{state.name}_sigma" in given:
-                    variances[i] = given[f"{state.name}_sigma"] ** 2
-            self.opening = np.concatenate([values, states, variances])
-            health = self._c.reset(self._filter, pointer(states), pointer(variances))
-        if health & (Health.OVERFLOW | Health.OUT_OF_RANGE):
-            raise InputError(f"{model.name} would start outside the range of its states")
-
-    def __copy__(self) -> "Filter":
-        """A filter that goes on from here by itself."""
-        twin = object.__new__(Filter)
-        twin.__dict__.update(self.__dict__, _memory=self._memory.copy())
-        return twin
-
-    def __deepcopy__(self, memo: object) -> "Filter":
-        return self.__copy__()
-
-    @property
-    def _filter(self) -> Any:
-        return pointer(self._memory, "int64_t")
-
-    def _read(self) -> tuple[Floats, Floats]:
-        n = len(self.model.states)
-        state, covariance = np.empty(n), np.empty((n, n))
-        self._c.read(self._filter, pointer(state), pointer(covariance))
-        return state, covariance
 
     @property
     def state(self) -> Floats:
+        """The present estimate, of shape (states,), in the order of `model.states`."""
         return self._read()[0]
 
     @property
     def covariance(self) -> Floats:
+        """The present estimate's covariance, of shape (states, states)."""
         return self._read()[1]
+
+    @property
+    def uses_wide(self) -> bool:
+        """Whether the fixed-point filter has a use for more than 30 bits of what it is given."""
+        return bool(self._c.uses_wide)
+
+    def quaternion(self, rotation: str, states: ArrayLike | None = None) -> Floats:
+        """Give one of the model's rotations as a unit quaternion.
+
+        Parameters
+        ----------
+        rotation
+            Its name in the model.
+        states
+            Rows of states, such as those from `run`. By default the present state.
+
+        Returns
+        -------
+        ndarray
+            w, x, y, z, of shape (4,) or (steps, 4). It turns body vectors into world vectors.
+
+        Raises
+        ------
+        InputError
+            The model has no such rotation.
+
+        Examples
+        --------
+        >>> import kinest
+        >>> model = kinest.Model("compass")
+        >>> attitude = model.rotation("attitude", sigma=0.1)
+        >>> north = model.signal("north", attitude[0, 1], variance=0.01)
+        >>> kinest.Filter(model, arith="float").quaternion("attitude").tolist()
+        [1.0, 0.0, 0.0, 0.0]
+        """
+        for each in self.model.rotations:
+            if each.name == rotation:
+                values = self.state if states is None else np.asarray(states, dtype=float)
+                return geometry.quaternions(each, values)
+        raise InputError(f"{self.model.name} has no rotation {rotation!r}")
+
+    def set(self, state: str, value: float | None = None, sigma: float | None = None) -> Health:
+        """Give one state a new value, a new sigma, or both.
+
+        The state becomes independent of the others, whose covariance stays as it is.
+
+        Parameters
+        ----------
+        state
+            Its name.
+        value
+            In the state's unit; None keeps what it has.
+        sigma
+            Likewise.
+
+        Returns
+        -------
+        Health
+            The filter's flags afterwards.
+
+        Raises
+        ------
+        InputError
+            The state is unknown, the value is outside its range, or the sigma is negative.
+
+        Examples
+        --------
+        >>> import kinest
+        >>> level = kinest.Filter("level")
+        >>> health = level.set("level", 7.0, sigma=0.5)
+        >>> level.state.tolist(), level.covariance.tolist()
+        ([7.0], [[0.25]])
+        """
+        index = self._index(state, sigma)
+        if value is not None and np.isnan(value):
+            raise InputError(f"{state} cannot be NaN")
+        value = np.nan if value is None else value
+        self._check_bounds(index, value)
+        return Health(
+            self._c.set(self._filter, index, value, np.nan if sigma is None else sigma**2)
+        )
+
+    def free(self, state: str, sigma: float) -> Health:
+        """Add to one state's variance, when it may have jumped. All else stays as it is.
+
+        Parameters
+        ----------
+        state
+            Its name.
+        sigma
+            The likely size of the jump, in the state's unit.
+
+        Returns
+        -------
+        Health
+            The filter's flags afterwards.
+
+        Raises
+        ------
+        InputError
+            The state is unknown, or the sigma is negative.
+
+        Examples
+        --------
+        >>> import kinest
+        >>> level = kinest.Filter("level", {"level_sigma": 3})
+        >>> health = level.free("level", sigma=4)
+        >>> level.covariance.round(3).tolist()
+        [[25.0]]
+        """
+        return Health(self._c.loosen(self._filter, self._index(state, sigma), sigma**2))
+
+    def lacking(self, inputs: Floats, signals: Floats) -> tuple[int, str] | None:
+        """Find the first row that lacks an input that it needs.
+
+        An input that only a branch of a `Piecewise` needs is left for the filter to flag.
+
+        Parameters
+        ----------
+        inputs
+            Of shape (steps, inputs), without the time step. NaN is a missing one.
+        signals
+            Of shape (steps, signals).
+
+        Returns
+        -------
+        tuple or None
+            The row's index, and a sentence that names the input and what needs it.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import kinest
+        >>> kinest.Filter("epidemic").lacking(np.array([[0.1], [np.nan]]), np.zeros((2, 1)))
+        (1, 'the input variance is missing, and the signal z needs it')
+        """
+        return first_missing_input(self.model, inputs, signals)
 
     def tables(
         self, signals: ArrayLike, inputs: ArrayLike | None, dt: ArrayLike | None
     ) -> tuple[Floats, Floats]:
-        """The C filter's inputs, the time step among them, and its signals."""
-        model = self.model
-        signals = table_of(signals, len(model.signals), "signals")
-        own = [quantity for quantity in model.inputs if quantity is not model.step]
-        none = np.empty((len(signals), 0))
-        inputs = table_of(none if inputs is None else inputs, len(own), "inputs")
-        if len(inputs) != len(signals):
-            raise InputError(
-                f"there are {len(inputs)} rows of inputs for {len(signals)} of signals"
-            )
-        if model.step is not None:
-            steps = table_of(np.ravel(self.settings["dt"] if dt is None else dt), 1, "dt")[:, 0]
-            if len(steps) not in (1, len(signals)) or (steps < 0).any():
-                raise InputError("dt should be one number, or one per step, and never negative")
-            inputs = np.insert(inputs, model.inputs.index(model.step), steps, axis=1)
-        elif dt is not None:
-            raise InputError(f"{model.name} has no time step, so it takes no dt")
-        if np.isnan(inputs).any():
-            raise InputError("an input or dt is NaN; only signals may be missing")
-        return np.ascontiguousarray(inputs), signals
+        """Check the arguments of `run` once, for `run_tables` and `misfit`.
 
-    def _blank(self, count: int) -> Estimates:
-        n = len(self.model.states)
-        return Estimates(np.empty((count, n)), np.empty((count, n)), np.empty(count, np.uint8))
+        Parameters
+        ----------
+        signals
+            As for `run`.
+        inputs
+            As for `run`.
+        dt
+            As for `run`.
 
-    def _advance(
-        self, inputs: Floats, signals: Floats, out: Estimates, rows: slice, linear: Any = ffi.NULL
-    ) -> None:
-        states, variances, health = out.states[rows], out.variances[rows], out.health[rows]
-        arrays = map(pointer, (inputs[rows], signals[rows], states, variances))
-        self._c.run(self._filter, len(health), *arrays, pointer(health, "uint8_t"), linear)
-        if len(health) and health[-1] & Health.OVERFLOW:
-            void = health & Health.OVERFLOW.value != 0
-            states[void] = variances[void] = np.nan
+        Returns
+        -------
+        inputs
+            ndarray: Of shape (steps, inputs), with the time step among them.
+        signals
+            ndarray: Of shape (steps, signals).
+
+        Raises
+        ------
+        InputError
+            As for `run`.
+
+        Examples
+        --------
+        >>> import kinest
+        >>> inputs, signals = kinest.Filter("level").tables([4.0, 6.0], None, None)
+        >>> inputs.shape, signals.shape
+        ((2, 0), (2, 1))
+        """
+        if dt is None and self.model.step is not None:
+            dt = self.settings["dt"]
+        return checked_tables(self.model, signals, inputs, dt)
 
     def step(
         self, signals: ArrayLike, inputs: ArrayLike | None = None, dt: float | None = None
     ) -> Health:
-        """Predict, then update with one value per signal; NaN is a missing one."""
-        rows = [
-            None if values is None else np.reshape(values, (1, -1)) for values in (signals, inputs)
-        ]
-        return Health(int(self.run(np.asarray(rows[0]), rows[1], dt).health[0]))
+        """Predict one step, then update with its readings. For many steps, `run` is faster.
+
+        Parameters
+        ----------
+        signals
+            One reading for each of the model's signals. NaN is a missing one.
+        inputs
+            One value for each of its inputs, if it has any.
+        dt
+            The time since the step before, in seconds; by default the setting `dt`.
+
+        Returns
+        -------
+        Health
+            The step's flags. The estimate is in `state` and `covariance`.
+
+        Raises
+        ------
+        InputError
+            As for `run`.
+
+        Examples
+        --------
+        >>> import kinest
+        >>> level = kinest.Filter("level")
+        >>> health = level.step([4.8])
+        >>> int(health), level.state.round(3).tolist()
+        (0, [4.8])
+        """
+        input_row = None if inputs is None else np.reshape(inputs, (1, -1))
+        return Health(int(self.run(np.reshape(signals, (1, -1)), input_row, dt).health[0]))
 
     def run(
         self,
@@ -174,8 +281,66 @@ class Filter:
         dt: ArrayLike | None = None,
         progress: Progress = no_progress,
     ) -> Estimates:
-        """One step per row. A row's inputs and dt lead up to its signals."""
-        inputs, signals = self.tables(signals, inputs, dt)
+        """Filter a series: for each row, predict with its inputs, then update with its signals.
+
+        Parameters
+        ----------
+        signals
+            Of shape (steps, signals), or (steps,) if there is one. NaN is a missing reading.
+        inputs
+            Of shape (steps, inputs), without the time step. NaN is allowed where nothing needs it.
+        dt
+            The time up to each row, in seconds: one number, or one for each. By default the setting
+            `dt`.
+        progress
+            Called with the fraction done, from 0 to 1.
+
+        Returns
+        -------
+        Estimates
+            The `states`, `variances` and `health` after each row.
+
+        Raises
+        ------
+        InputError
+            A shape is wrong, a value is infinite, a needed input is missing, or `dt` is negative or
+            is given to a model with no time step.
+
+        Examples
+        --------
+        >>> import kinest
+        >>> found = kinest.Filter("level", {"q": 1, "r": 1}).run([5.0, float("nan")])
+        >>> found.states.round(3).tolist(), found.variances.round(3).tolist()
+        ([[5.0], [5.0]], [[1.0], [2.0]])
+        """
+        return self.run_tables(*self.tables(signals, inputs, dt), progress)
+
+    def run_tables(
+        self, inputs: Floats, signals: Floats, progress: Progress = no_progress
+    ) -> Estimates:
+        """Do as `run` does, on arrays that `tables` has checked.
+
+        Parameters
+        ----------
+        inputs
+            From `tables`.
+        signals
+            From `tables`.
+        progress
+            Called with the fraction done, from 0 to 1.
+
+        Returns
+        -------
+        Estimates
+            As from `run`.
+
+        Examples
+        --------
+        >>> import kinest
+        >>> level = kinest.Filter("level", {"q": 0})
+        >>> level.run_tables(*level.tables([4.0, 6.0], None, None)).states.round(3).tolist()
+        [[4.0], [5.0]]
+        """
         out = self._blank(len(signals))
         for start in range(0, len(signals), BLOCK):
             self._advance(inputs, signals, out, slice(start, start + BLOCK))
@@ -183,7 +348,28 @@ class Filter:
         return out
 
     def misfit(self, inputs: Floats, signals: Floats) -> Floats:
-        """Over `tables`, in float: the sums of 1, squared sigmas and log variances of readings."""
+        """Run the filter, and sum the terms of the readings' likelihood. It needs arith="float".
+
+        Parameters
+        ----------
+        inputs
+            From `tables`.
+        signals
+            From `tables`.
+
+        Returns
+        -------
+        ndarray
+            The number of readings, the sum of their squared innovations in sigmas, and the sum of
+            the logarithms of the innovations' variances. All are infinite after an overflow.
+
+        Examples
+        --------
+        >>> import kinest
+        >>> level = kinest.Filter("level", {"q": 0, "r": 1, "level_sigma": 0}, arith="float")
+        >>> level.misfit(*level.tables([3.0, 4.0], None, None)).round(3).tolist()
+        [2.0, 25.0, 0.0]
+        """
         sums = np.zeros(3)
         health = self._c.misfit(self._filter, len(signals), *map(pointer, (inputs, signals, sums)))
         return sums + np.inf if health & Health.OVERFLOW or np.isnan(sums).any() else sums
@@ -195,29 +381,39 @@ class Filter:
         dt: ArrayLike | None = None,
         progress: Progress = no_progress,
     ) -> Estimates:
-        """As `run`, but each estimate uses later rows too. It needs arith="float"."""
+        """Do as `run` does, but let each estimate use later rows too (Rauch-Tung-Striebel).
+
+        Parameters
+        ----------
+        signals
+            As for `run`.
+        inputs
+            As for `run`.
+        dt
+            As for `run`.
+        progress
+            Called with the fraction done, from 0 to 1.
+
+        Returns
+        -------
+        Estimates
+            The smoothed `states` and `variances`, with the forward pass's `health`.
+
+        Raises
+        ------
+        InputError
+            As for `run`; or the filter is not arith="float", or is a steady-state one.
+
+        Examples
+        --------
+        >>> import kinest
+        >>> level = kinest.Filter("level", {"q": 1e-9}, arith="float")
+        >>> level.smooth([4.0, 6.0, 8.0]).states.round(3).tolist()
+        [[6.0], [6.0], [6.0]]
+        """
+        if self.model.steady is not None:
+            raise InputError("a steady-state filter keeps no covariance to smooth with")
         if self.arith != "float":
             raise InputError("smoothing is done in floating point; use arith='float'")
         inputs, signals = self.tables(signals, inputs, dt)
-        count, n = len(signals), len(self.model.states)
-        width = 2 * n + self._c.noises
-        size = max(BLOCK * 8 // (n * width), 16)
-        # Only a snapshot per block is kept, and each block is filtered again on the way back.
-        out, snapshots = self._blank(count), []
-        for start in range(0, count, size):
-            snapshots.append(self._memory.copy())
-            self._advance(inputs, signals, out, slice(start, start + size))
-        if count < 2 or out.health[-1] & Health.OVERFLOW:
-            return out
-        again, later = copy.copy(self), self._read()
-        for start in reversed(range(0, count, size)):
-            again._memory = snapshots.pop()
-            rows = slice(start, min(start + size + 1, count))
-            filtered = self._blank(rows.stop - start)
-            linear = np.empty((len(filtered.health), n * (width + 1)))
-            again._advance(inputs[rows], signals[rows], filtered, slice(None), pointer(linear))
-            states, covariances = smooth_block(filtered.states, linear[1:], *later)
-            out.states[rows], out.variances[rows] = states, np.einsum("tii->ti", covariances)
-            later = states[0], covariances[0]
-            progress(1 - start / count)
-        return out
+        return self._smoothed(inputs, signals, progress)

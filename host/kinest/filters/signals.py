@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 from kinest.arrays import Flags, Floats, Ints
 from kinest.errors import InputError
 
-SIGMAS_PER_MAD = 1.4826
+SIGMAS_PER_MAD = 1.4826  # of Gaussian noise: its sigma over its median absolute deviation
 
 
 def sampled(time_s: ArrayLike, least: int, **columns: ArrayLike) -> list[Floats]:
@@ -35,7 +35,13 @@ def usual_step(time_s: Floats) -> float:
     return float(steps[(steps > 0.4 * middle) & (steps < 1.6 * middle)].mean())
 
 
+def nearest(rising: Floats, values: Floats) -> Ints:
+    """For each value, the index of the nearest element of `rising`."""
+    return np.searchsorted((rising[1:] + rising[:-1]) / 2, values)
+
+
 def robust_sigma(values: Floats) -> float:
+    """The standard deviation from the median absolute deviation, which outliers do not move."""
     return float(SIGMAS_PER_MAD * np.median(np.abs(values - np.median(values))))
 
 

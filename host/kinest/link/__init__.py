@@ -1,1 +1,1 @@
-"""Building the boards' images, flashing them, and talking to them."""
+"""Talking to boards: frames, commands, the bootloader and the check-up."""

@@ -2,25 +2,23 @@
 
 import zlib
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 from cobs import cobs
 from numpy.typing import ArrayLike, NDArray
 
 from kinest.arrays import Floats
+from kinest.boards.layouts import BODIES, HEAD
 from kinest_cext import lib, pointer
-from kinest_models.messages import CONSTANTS, HEADER, KINDS, MESSAGES, Field
+from kinest_models.messages import CONSTANTS, MESSAGES
 
-
-def _dtype(fields: tuple[Field, ...]) -> np.dtype[Any]:
-    return np.dtype([(name, KINDS[kind][1], (n,) if n > 1 else ()) for name, kind, n in fields])
-
-
-HEAD = _dtype(HEADER)
-BODIES = {name: _dtype(message.fields) for name, message in MESSAGES.items()}
 NAMES = {message.number: name for name, message in MESSAGES.items()}
 LONGEST = 2 * CONSTANTS["MOST_BODY"]
+CRC_BYTES = 4
+
+# One record of BODIES[name], whose fields are read by name: body["faults"].
+Body: TypeAlias = np.void
 
 
 @dataclass(frozen=True)
@@ -28,7 +26,7 @@ class Frame:
     name: str
     status: int
     tag: int
-    body: Any  # a record of BODIES[name]
+    body: Body
 
 
 def to_numbers(values: ArrayLike) -> NDArray[np.int64]:
@@ -43,20 +41,34 @@ def from_numbers(numbers: NDArray[np.int64]) -> Floats:
     return values
 
 
+def _crc(content: bytes) -> bytes:
+    return zlib.crc32(content).to_bytes(CRC_BYTES, "little")
+
+
 def wrap(plain: bytes) -> bytes:
-    return b"\0" + bytes(cobs.encode(plain + zlib.crc32(plain).to_bytes(4, "little"))) + b"\0"
+    return b"\0" + bytes(cobs.encode(plain + _crc(plain))) + b"\0"
 
 
-def encode(name: str, tag: int, **fields: Any) -> bytes:
+def encode(name: str, tag: int, **fields: ArrayLike) -> bytes:
     message, body = MESSAGES[name], np.zeros((), BODIES[name])
     size = body.nbytes
     for key, value in fields.items():
-        if message.open_ended and key == message.fields[-1][0]:
-            body[key][: len(value)] = value
-            size -= body[key][len(value) :].nbytes
+        if message.open_ended and key == message.fields[-1][0]:  # it may be cut short
+            count = np.size(value)
+            body[key][:count] = value
+            size -= body[key][count:].nbytes
         else:
             body[key] = value
     return wrap(np.array((message.number, 0, tag), HEAD).tobytes() + body.tobytes()[:size])
+
+
+def _body(name: str, content: bytes) -> Body | None:
+    """None if it is too short. What a later release has added at the end is left out."""
+    layout = BODIES[name]
+    if len(content) < layout.itemsize and not MESSAGES[name].open_ended:
+        return None
+    body: Body = np.ndarray(1, layout, content.ljust(layout.itemsize, b"\0"))[0]
+    return body
 
 
 def _decode(stuffed: bytes) -> Frame | None:
@@ -64,19 +76,14 @@ def _decode(stuffed: bytes) -> Frame | None:
         plain = cobs.decode(stuffed)
     except cobs.DecodeError:
         return None
-    if len(plain) < 8 or zlib.crc32(plain[:-4]).to_bytes(4, "little") != plain[-4:]:
+    content, crc = plain[:-CRC_BYTES], plain[-CRC_BYTES:]
+    if len(content) < HEAD.itemsize or _crc(content) != crc:
         return None
-    number, status, tag = np.frombuffer(plain, HEAD, 1)[0].tolist()
-    name, body = NAMES.get(number), plain[HEAD.itemsize : -4]
-    if name is None or (len(body) < BODIES[name].itemsize and not MESSAGES[name].open_ended):
+    number, status, tag = np.frombuffer(content, HEAD, 1)[0].tolist()
+    if number not in NAMES:
         return None
-    kind = BODIES[name]  # a later release may have added fields
-    return Frame(
-        name,
-        status,
-        tag,
-        np.frombuffer(body.ljust(kind.itemsize, b"\0"), kind, 1)[0] if kind.itemsize else None,
-    )
+    body = _body(NAMES[number], content[HEAD.itemsize :])
+    return None if body is None else Frame(NAMES[number], status, tag, body)
 
 
 class Parser:

@@ -1,23 +1,28 @@
 """Poses in real time, from a file or from a board that may come and go."""
 
 import time
-from collections.abc import Generator
-from dataclasses import dataclass
+from collections.abc import Generator, Mapping
+from dataclasses import dataclass, replace
 from itertools import count
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol, TypeAlias
 
 import numpy as np
 
+from kinest.armrest import Armrest
 from kinest.arrays import Floats
 from kinest.devices import connect
-from kinest.link import armrest
 from kinest.link.connection import LinkError
 from kinest.posture.calibration import Calibration
 from kinest.posture.records import VALID, Poses, Recording
 from kinest.posture.simulate import table_i_reach
-from kinest_models.messages import COILS
 
-RETRY_S, NAP_S = 0.5, 0.05
+if TYPE_CHECKING:
+    from kinest.emulator.bench import Bench
+
+RETRY_S, NAP_S, DRIFT_S = 0.5, 0.05, 1.0
+POSE_NUMBERS = 7
+
+DriftSummary: TypeAlias = Mapping[str, object]  # as Drift.summary gives it
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +37,15 @@ class Sample:
     reason: str
     coils_v: Floats | None = None
     lost_frames: int = 0
+    drift: DriftSummary | None = None
+
+    @property
+    def position_m(self) -> Floats:
+        return self.pose[:3]
+
+    @property
+    def quaternion(self) -> Floats:
+        return self.pose[3:]
 
     @property
     def valid(self) -> bool:
@@ -50,28 +64,27 @@ class Outlet(Protocol):
     def close(self) -> None: ...
 
 
-def silence(name: str, time_s: float, reason: str, lost_frames: int = 0) -> Sample:
-    return Sample(
-        name, time_s, np.full(7, np.nan), np.full(2, np.nan), "lost", reason, None, lost_frames
-    )
+def silence(
+    name: str, time_s: float, reason: str, lost_frames: int = 0, coils_v: Floats | None = None
+) -> Sample:
+    pose, sigmas = np.full(POSE_NUMBERS, np.nan), np.full(2, np.nan)
+    return Sample(name, time_s, pose, sigmas, "lost", reason, coils_v, lost_frames)
 
 
 def _sample(poses: Poses, i: int, coils_v: Floats | None, lost_frames: int) -> Sample:
     pose = np.append(poses.position_m[i], poses.quaternion[i])
-    sigmas = [
-        np.nan if s is None else s[i] for s in (poses.sigma_position_m, poses.sigma_angle_deg)
-    ]
-    name, status, reason = (
-        "" if c is None else c[i] for c in (poses.implant, poses.status, poses.reason)
-    )
-    status = "ok" if poses.status is None else status
+    sigma_m = np.nan if poses.sigma_position_m is None else poses.sigma_position_m[i]
+    sigma_deg = np.nan if poses.sigma_angle_deg is None else poses.sigma_angle_deg[i]
+    name = "" if poses.implant is None else poses.implant[i]
+    status = "ok" if poses.status is None else poses.status[i]
+    reason = "" if poses.reason is None else poses.reason[i]
     if status == "lost" or np.isnan(pose).any():
-        pose, status = np.full(7, np.nan), "lost"
+        pose, status = np.full(POSE_NUMBERS, np.nan), "lost"
     return Sample(
         name or "1",
         float(poses.time_s[i]),
         pose,
-        np.array(sigmas),
+        np.array([sigma_m, sigma_deg]),
         status,
         reason,
         coils_v,
@@ -99,31 +112,57 @@ def replay(poses: Poses, recording: Recording | None, speed: float, *, loop: boo
         yield from _until(time.monotonic() + usual / speed)
 
 
+def _drift(board: Armrest, name: str) -> DriftSummary | None:
+    drift = board.drift(name)
+    names = board.calibration.rig.names if board.calibration else None
+    return None if drift is None else drift.summary(names)
+
+
+class _Arm:
+    """The virtual bench's arm, which reaches and returns for ever."""
+
+    def __init__(self, bench: "Bench") -> None:
+        self._bench, self._path, self._turn_s = bench, table_i_reach(), 0.0
+
+    def keep_moving(self, now_s: float) -> None:
+        if now_s < self._turn_s:
+            return
+        path = self._path
+        for implant in range(len(self._bench.implants)):
+            self._bench.follow(path, implant)
+        self._turn_s = now_s + path.time_s[-1]
+        self._path = Poses(path.time_s, path.position_m[::-1], path.quaternion[::-1])
+
+
+def follow(board: Armrest) -> Feed:
+    """A connected board's poses, and once a second its drift."""
+    link = board.link
+    arm = _Arm(link.bench) if link.bench else None
+    heard: dict[str, float] = {}  # when each implant last was
+    drifts: dict[str, DriftSummary | None] = {}
+    start, asked_s = time.monotonic(), 0.0
+    for block, poses in board.blocks(every_s=0):
+        now_s = float(block.time_s[-1])
+        if arm:
+            arm.keep_moving(now_s)
+            yield from _until(start + now_s)  # no faster than real time
+        if now_s >= asked_s + DRIFT_S:
+            drifts, asked_s = {name: _drift(board, name) for name in heard}, now_s
+        for i in range(len(poses.time_s)):
+            sample = _sample(poses, i, block.coils_v[i], link.lost_frames)
+            heard[sample.name] = now_s
+            yield replace(sample, drift=drifts.get(sample.name))
+        for name in [name for name, last_s in heard.items() if now_s - last_s > RETRY_S]:
+            heard[name] = now_s
+            yield silence(name, now_s, "the implant does not answer", link.lost_frames)
+
+
 def _watch(url: str, calibration: Calibration | None) -> Feed:
     with connect(url) as link:
-        bench, path = link.port if url.startswith("emu://") else None, table_i_reach()
-        if bench and calibration and not link.info["source"]:
-            armrest.upload(link, calibration)
-        start, turn_s, heard = time.monotonic(), 0.0, dict[str, float]()
-        coils = len(calibration.rig.coil) if calibration else COILS
-        for block, results in armrest.stream(link, coils, block_us=1):
-            now_s = float(block.time_s[-1])
-            if bench:
-                # The virtual arm reaches and returns for ever, no faster than real time.
-                if now_s >= turn_s:
-                    for implant in range(len(bench.implants)):
-                        bench.follow(path, implant)
-                    turn_s = now_s + path.time_s[-1]
-                    path = Poses(path.time_s, path.position_m[::-1], path.quaternion[::-1])
-                yield from _until(start + now_s)
-            poses = armrest.poses_of(calibration, block, results)
-            for i in range(len(results)):
-                sample = _sample(poses, i, block.coils_v[i], link.lost_frames)
-                heard[sample.name] = now_s
-                yield sample
-            for name in [name for name, last_s in heard.items() if now_s - last_s > RETRY_S]:
-                heard[name] = now_s
-                yield silence(name, now_s, "the implant does not answer", link.lost_frames)
+        board = Armrest(link, calibration)
+        if link.bench and calibration and not link.info["source"]:
+            board.upload(calibration)
+        yield from follow(board)
 
 
 def watch(url: str, calibration: Calibration | None) -> Feed:

@@ -7,9 +7,11 @@ import numpy as np
 
 from kinest.errors import InputError, require
 from kinest.live.feed import Sample
-from kinest.posture.records import plain_name, rotation_of
+from kinest.posture.frames import plain_name
+from kinest.posture.records import rotation_of
 
 MOST_CLIENTS, BACKLOG_BYTES = 16, 8192
+LONGEST_STATUS = 1000
 NAME_BYTES = 20 - len("Status")
 
 
@@ -31,12 +33,12 @@ class IgtlServer:
         from pyigtl import StringMessage, TransformMessage
 
         name = plain_name(sample.name, self._names, NAME_BYTES)
-        text = ": ".join(filter(None, (sample.status, sample.reason)))[:1000]
+        text = ": ".join(filter(None, (sample.status, sample.reason)))[:LONGEST_STATUS]
         packed: bytes = StringMessage(text, device_name=f"{name}Status").pack()
         if sample.valid:
             matrix = np.eye(4)
-            matrix[:3, :3] = rotation_of(sample.pose[3:]).as_matrix()
-            matrix[:3, 3] = 1e3 * sample.pose[:3]
+            matrix[:3, :3] = rotation_of(sample.quaternion).as_matrix()
+            matrix[:3, 3] = 1e3 * sample.position_m
             packed += TransformMessage(matrix, device_name=f"{name}ToRig").pack()
         return packed
 

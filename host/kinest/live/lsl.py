@@ -2,13 +2,16 @@
 
 import time
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from kinest.errors import InputError, require
 from kinest.live.feed import Sample
 from kinest.posture.records import STATUSES
+
+if TYPE_CHECKING:
+    from pylsl import StreamOutlet
 
 # Labels and units. Never reorder them: recordings and clients count on their places.
 CHANNELS = {
@@ -29,11 +32,12 @@ class LslOutlets:
             import pylsl
         except RuntimeError as error:
             raise InputError(f"pylsl cannot load liblsl: {str(error).splitlines()[0]}") from None
-        self._lsl, self._name, self._outlets = pylsl, name, dict[str, Any]()
+        self._lsl, self._name = pylsl, name
+        self._outlets: dict[str, StreamOutlet] = {}
         for implant in implants:
             self._outlet(implant)
 
-    def _outlet(self, implant: str) -> Any:
+    def _outlet(self, implant: str) -> "StreamOutlet":
         if implant not in self._outlets:
             name = f"{self._name}-{implant}"
             info = self._lsl.StreamInfo(
@@ -48,12 +52,13 @@ class LslOutlets:
     def send(self, sample: Sample | None) -> None:
         if sample:
             code = STATUSES.index(sample.status)
-            pose = sample.pose if sample.valid else np.full(7, np.nan)
+            pose = sample.pose if sample.valid else np.full_like(sample.pose, np.nan)
             self._outlet(sample.name).push_sample([*pose, *sample.sigmas, code, sample.time_s])
 
     def has_client(self) -> bool:
         return any(outlet.have_consumers() for outlet in self._outlets.values())
 
     def close(self) -> None:
-        time.sleep(DRAIN_S * self.has_client())  # liblsl drops what it has not yet sent
+        if self.has_client():
+            time.sleep(DRAIN_S)  # liblsl drops what it has not yet sent
         self._outlets.clear()

@@ -8,7 +8,7 @@ const $ = (selector, within = document) => within.querySelector(selector);
 const range = (count) => [...Array(count).keys()];
 const escaped = (text) => text.replace(/[<>&]/g, (sign) => `&#${sign.charCodeAt(0)};`);
 
-let scene = null, samples = [], source = null, heard = 0, changed = false, touched = 0;
+let scene = null, guide = null, samples = [], source = null, heard = 0, changed = false, touched = 0;
 const implants = new Map();
 
 function placed([x, y, z, w, i, j, k], [a, b, c]) {
@@ -48,7 +48,8 @@ function capsule(half, radius) {
 }
 
 function limb(sample) {
-  const colour = COLOURS[sample.status] ?? DOUBTFUL, { pose } = sample;
+  // While the missing places are marked in orange, the limb must not look like one of them.
+  const { pose } = sample, colour = guide?.missing_m.length ? COLOURS.ok : COLOURS[sample.status] ?? DOUBTFUL;
   const axes = [[0.04, 0, 0], [0, 0.04, 0], [0, 0, 0.04]].map((tip, axis) =>
     line([pose, placed(pose, tip)], ["#d55e00", "#009e73", "#0072b2"][axis], 5));
   return [
@@ -65,6 +66,12 @@ function camera() {
   return _fullLayout?.scene._scene?.getCamera?.() ?? layout?.scene.camera;
 }
 
+function missingPlaces() {
+  if (!guide?.missing_m.length) return [];
+  const marker = { size: 14, color: COLOURS.degraded, opacity: 0.55 };
+  return [{ type: "scatter3d", name: "missing", mode: "markers", marker, ...inMillimetres(guide.missing_m) }];
+}
+
 function plot(shown) {
   const margin = LIMB_M, [low, high] = scene.box;
   const spans = range(3).map((a) => [1000 * (low[a] - (a < 2 || !scene.coils.length ? margin / 2 : 0.01)), 1000 * (high[a] + margin / 2)]);
@@ -78,7 +85,7 @@ function plot(shown) {
     ...inMillimetres(scene.coils.map((coil) => centre(coil.wire))),
   };
   const wires = line(scene.coils.flatMap((coil) => [...coil.wire, [NaN, NaN, NaN]]), "#b87333", 5);
-  Plotly.react("scene", [wires, names, ...shown.flatMap(limb)], {
+  Plotly.react("scene", [wires, names, ...shown.flatMap(limb), ...missingPlaces()], {
     margin: { l: 0, r: 0, t: 0, b: 0 }, showlegend: false, uirevision: "kept",
     scene: {
       xaxis: axis(0), yaxis: axis(1), zaxis: axis(2), hovermode: false,
@@ -98,6 +105,36 @@ function badge(where, status) {
   where.textContent = where.dataset.status = status;
 }
 
+function fillGuide() {
+  const panel = $("#guide");
+  panel.hidden = !guide;
+  if (!guide) return;
+  badge($(".stage", panel), guide.stage);
+  $(".advice", panel).textContent = guide.advice;
+  $("progress", panel).value = guide.done;
+  $(".directions", panel).replaceChildren(...Object.entries(guide.directions).map(([name, covered]) => {
+    const chip = element("span", name);
+    chip.dataset.status = chip.title = covered ? "covered" : "missing";
+    return chip;
+  }));
+  $(".lines", panel).replaceChildren(...guide.lines.map((text) => element("li", text)));
+}
+
+function driftRows(drift) {
+  if (!drift) return [];
+  const signed = (value, scale, digits) => {
+    const size = Math.abs(scale * value).toFixed(digits);
+    return `${value < 0 && Number(size) > 0 ? "−" : "+"}${size}`;
+  };
+  const [name, own] = Object.entries(drift.coil_gain).reduce((a, b) => Math.abs(b[1]) > Math.abs(a[1]) ? b : a);
+  return [
+    ["drift of gain", `${signed(drift.gain, 100, 1)}%; ${name} ${signed(own, 100, 1)}%`],
+    ["offset; in size", `${signed(drift.offset_v, 1000, 1)}; ${signed(drift.size_offset_v, 1000, 1)} mV`],
+    ["accelerometer", `${drift.gravity_offset_g.map((g) => signed(g, 1, 3)).join(", ")} g`],
+    ["noise", `× ${drift.noise.toFixed(1)}`],
+  ].flatMap(([term, value]) => [element("dt", term), element("dd", value)]);
+}
+
 function fill(implant, sample, status) {
   const { card } = implant, current = status !== "stale" && status !== "lost";
   const number = (value, scale, digits) => value === null ? "–" : (scale * value).toFixed(digits);
@@ -109,6 +146,7 @@ function fill(implant, sample, status) {
     current ? `${number(sample.sigmas[0], 1000, 2)} mm, ${number(sample.sigmas[1], 1, 1)}°` : "–";
   $(".time", card).textContent = `${sample.time_s.toFixed(2)} s`;
   $(".lost", card).textContent = sample.lost_frames;
+  $(".drift", card).replaceChildren(...driftRows(status === "stale" ? null : sample.drift));
   const volts = status === "stale" ? [] : sample.coils_v ?? [];
   implant.peak = Math.max(0.999 * implant.peak, ...volts.map(Math.abs));
   $(".coils", card).replaceChildren(...volts.flatMap((value, i) => {
@@ -139,6 +177,7 @@ function draw() {
   setTimeout(() => requestAnimationFrame(draw), 30);
   if (!scene || !changed) return;
   changed = false;
+  fillGuide();
   const live = $("#link").dataset.status === "live";
   const shown = samples.filter((sample) => {
     const implant = implants.get(sample.name);
@@ -158,8 +197,9 @@ function connect() {
     $("#title").textContent = scene.title;
     $("#cards").replaceChildren();
     implants.clear();
-    samples = [];
+    [samples, guide] = [[], null];
   });
+  source.addEventListener("guide", (event) => { guide = JSON.parse(event.data); });
   source.addEventListener("poses", (event) => {
     [samples, heard, changed] = [JSON.parse(event.data), performance.now(), true];
     samples.forEach(take);

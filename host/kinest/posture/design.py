@@ -1,17 +1,16 @@
 """Maps a rig's predicted accuracy, and searches for better places for its coils."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.spatial.transform import Rotation
 from scipy.stats import qmc
 
 from kinest.arrays import Floats, Progress, no_progress, rms
 from kinest.errors import InputError
 from kinest.posture import simulate
-from kinest.posture.calibration import Calibration, CoilFit, ModelNoise
+from kinest.posture.calibration import FORMAT, Calibration, CoilFit, ModelNoise
+from kinest.posture.layout import PoseArray
 from kinest.posture.model import SensingModel, pose_array, workspace_grid
 from kinest.posture.records import Recording
 from kinest.posture.rig import Rig, RoundCoil, Workspace
@@ -20,21 +19,41 @@ from kinest.posture.studies import bounds
 from kinest.posture.transmitter import CLEARANCE
 from kinest.posture.winding import placement, turns_of, winding
 
-GRID, ORIENTATIONS, SEARCH_POSES = 13, 64, 384
+# A map has this many nodes along each axis and orientations at each, and solves so many poses.
+GRID, ORIENTATIONS, SOLVED_POSES = 13, 64, 300
+# The search judges a rig on this many poses, and draws them afresh after so many moves.
+SEARCH_POSES, MOVES_PER_DRAW = 384, 250
+FIRST_TEMPERATURE = 0.004  # the relative rise in cost that the annealing accepts, on average
 GAP_M = 0.003  # between coils; it also covers the sampling of their outlines
 
 
 @dataclass(frozen=True, eq=False)
 class AccuracyMap:
-    """The Cramer-Rao bound on a grid over the workspace, as an RMS over orientations."""
+    """The Cramer-Rao bound of one frame, on a grid over the workspace.
+
+    Attributes
+    ----------
+    calibration
+        The rig, with the gains and the noise that were assumed.
+    position_m
+        The grid's nodes in metres, of shape (13, 13, 13, 3), indexed by x, y and z.
+    sigma_position_m
+        The bound on the position at each node, in metres, as an RMS over orientations.
+    sigma_angle_deg
+        The bound on the angle, in degrees, as a median over orientations.
+    ambiguous
+        The share of simulated poses that `solve` could not call "ok". It shows mirror solutions,
+        which the bound cannot.
+    """
 
     calibration: Calibration
-    position_m: Floats  # x, y, z, coordinate
-    sigma_position_m: Floats  # x, y, z
+    position_m: Floats
+    sigma_position_m: Floats
     sigma_angle_deg: Floats
-    ambiguous: float  # the share of simulated poses that `solve` could not call ok
+    ambiguous: float
 
     def summary(self) -> dict[str, float]:
+        """The RMS and worst position bound, the median angle bound, and the share not "ok"."""
         return {
             "position_rms_m": rms(self.sigma_position_m),
             "position_worst_m": float(self.sigma_position_m.max()),
@@ -46,7 +65,35 @@ class AccuracyMap:
 def accuracy_map(
     source: Rig | Calibration, *, noise_v: float | None = None, seed: int = 0
 ) -> AccuracyMap:
-    """Predict one frame's accuracy throughout the workspace."""
+    """Predict the accuracy of a single frame throughout the workspace.
+
+    Parameters
+    ----------
+    source
+        A rig, taken as drawn, or a calibration.
+    noise_v
+        The sigma of each coil's reading, in volts. By default it is the calibration's, or 0.5 mV
+        for a rig.
+    seed
+        Of the random orientations and the simulated poses.
+
+    Returns
+    -------
+    AccuracyMap
+        The Cramer-Rao bound on a grid. Its `summary()` gives statistics.
+
+    Raises
+    ------
+    InputError
+        The noise is not above zero.
+
+    Examples
+    --------
+    >>> import kinest
+    >>> accuracy = kinest.accuracy_map(kinest.read_rig("kinest-demo/rig.toml"))
+    >>> print(f"{1000 * accuracy.summary()['position_rms_m']:.0f} mm")
+    2 mm
+    """
     built, rng = simulate.as_built(source, noise_v), np.random.default_rng(seed)
     model, grid_m = SensingModel(built), workspace_grid(built.rig.workspace, GRID)
     places_m = np.repeat(grid_m, ORIENTATIONS, axis=0)
@@ -55,8 +102,9 @@ def accuracy_map(
     sigma_m, sigma_deg = (s.reshape(GRID, GRID, GRID, -1) for s in bounds(model, poses))
     # The bound is local: it cannot see a mirror solution, so solve some poses too.
     single = built.model_copy(update={"implants": built.implants[:1]})
-    known = simulate.fixture_poses(single, 300, rng)
-    found = solve(single, Recording(np.arange(300.0), known.coils_v, known.gravity_g), cold=True)
+    known = simulate.fixture_poses(single, SOLVED_POSES, rng)
+    time_s = np.arange(float(SOLVED_POSES))
+    found = solve(single, Recording(time_s, known.coils_v, known.gravity_g), cold=True)
     return AccuracyMap(
         built,
         grid_m.reshape(GRID, GRID, GRID, 3),
@@ -99,16 +147,15 @@ class _Body:
         return float(depth_m + (reach_m + 2 * GAP_M - apart_m) / 4) if depth_m > 0 else 0.0
 
     def misplacement_m(self, box: Workspace, workspace: Workspace) -> float:
-        reach_m = self.radius_m * np.sqrt(np.abs(1 - self.axis**2)) + self.half_m * np.abs(
-            self.axis
-        )
-        outside_m = box.distance_m(
-            np.array([self.center_m - reach_m, self.center_m + reach_m])
-        ).sum()
+        """How far it sticks out of the box, plus how far it is too near the workspace."""
+        rim_m = self.radius_m * np.sqrt(np.abs(1 - self.axis**2))
+        reach_m = rim_m + self.half_m * np.abs(self.axis)
+        corners_m = np.array([self.center_m - reach_m, self.center_m + reach_m])
+        outside_m = box.distance_m(corners_m).sum()
         return float(outside_m + max(self.clearance_m - workspace.distance_m(self.center_m), 0))
 
 
-def _search_poses(workspace: Workspace, rng: np.random.Generator) -> NDArray[Any]:
+def _search_poses(workspace: Workspace, rng: np.random.Generator) -> PoseArray:
     position_m = qmc.scale(
         qmc.Halton(3, seed=rng).random(SEARCH_POSES), workspace.min_m, workspace.max_m
     )
@@ -132,24 +179,26 @@ def _anneal(
 
     for move in range(moves):
         cooled, i = move / moves, int(rng.integers(len(bodies)))
-        if move % 250 == 0:  # fresh poses, so that the rig is not fitted to a few
+        if move % MOVES_PER_DRAW == 0:  # fresh poses, so that the rig is not fitted to a few
             poses = _search_poses(workspace, rng)
             cost = rms(bounds(model, poses)[0])
             progress(cooled)
         body, size = bodies[i], (1.05 - cooled) * rng.uniform(0.05, 1) ** 2
-        old, old_violation_m = (body.center_m, body.rotation), violation_m(body)
+        center_m, rotation, old_violation_m = body.center_m, body.rotation, violation_m(body)
         shift_m = rng.normal(0, size * body.radius_m, 3) * rng.integers(0, 2, 3)
-        body.place(old[0] + shift_m, old[1] * Rotation.from_rotvec(rng.normal(0, 0.6 * size, 3)))
+        body.place(
+            center_m + shift_m, rotation * Rotation.from_rotvec(rng.normal(0, 0.6 * size, 3))
+        )
         if (new_violation_m := violation_m(body)) <= old_violation_m:
             model.place(i, body.center_m, body.rotation)
             new_cost = rms(bounds(model, poses)[0])
-            if new_violation_m < old_violation_m or new_cost < cost * (
-                1 + 0.004 * (1 - cooled) ** 2 * rng.exponential()
-            ):
+            temperature = FIRST_TEMPERATURE * (1 - cooled) ** 2
+            fits_better = new_violation_m < old_violation_m
+            if fits_better or new_cost < cost * (1 + temperature * rng.exponential()):
                 cost = new_cost
                 continue
-        body.place(*old)
-        model.place(i, *old)
+        body.place(center_m, rotation)
+        model.place(i, center_m, rotation)
     if any(violation_m(body) > 0 for body in bodies):
         raise InputError(
             "no way was found to fit the coils in the box, apart and clear of the workspace; "
@@ -166,9 +215,45 @@ def design(
     seed: int = 0,
     progress: Progress = no_progress,
 ) -> Calibration:
-    """The same coils, placed within the box for the least RMS position bound over the workspace.
+    """Move and turn a rig's coils for the best accuracy, by simulated annealing.
 
-    The result's `rig` is the design; the rest holds the gains and noise that were assumed.
+    The cost is the Cramer-Rao bound on the position, as an RMS over the workspace. Each coil stays
+    wholly inside the box, 3 mm from the others, and clear of the workspace.
+
+    Parameters
+    ----------
+    source
+        A rig of round coils, or a calibration of one, whose gains and noise are then kept.
+    box
+        Where the coils may lie.
+    noise_v
+        The sigma of each coil's reading, in volts. By default it is the calibration's, or 0.5 mV
+        for a rig.
+    moves
+        How many moves to try. The time taken grows in proportion.
+    seed
+        Of the search. Another may find a better rig.
+    progress
+        Called with the fraction done, from 0 to 1.
+
+    Returns
+    -------
+    Calibration
+        Its `rig` is the design. The rest holds the gains and the noise that were assumed.
+
+    Raises
+    ------
+    InputError
+        A coil is not round, or no way was found to fit the coils in the box.
+
+    Examples
+    --------
+    >>> import kinest
+    >>> rig = kinest.read_rig("kinest-demo/rig.toml")
+    >>> box = kinest.Workspace(min_m=(-0.02, -0.09, -0.06), max_m=(0.32, 0.43, 0.06))
+    >>> better = kinest.design(rig, box, moves=200).rig
+    >>> better.names == rig.names, better.coil == rig.coil
+    (True, False)
     """
     drawn = as_drawn(source, noise_v)
     coils = [coil for coil in drawn.rig.coil if isinstance(coil, RoundCoil)]
@@ -193,5 +278,5 @@ def as_drawn(source: Rig | Calibration, noise_v: float | None = None) -> Calibra
     built = simulate.as_built(source, noise_v)
     coils = tuple(CoilFit(gain=fit.gain, noise_v=fit.noise_v) for fit in built.coils)
     return Calibration(
-        format=1, rig=built.rig, coils=coils, implants=built.implants[:1], noise=ModelNoise()
+        format=FORMAT, rig=built.rig, coils=coils, implants=built.implants[:1], noise=ModelNoise()
     )

@@ -1,5 +1,6 @@
 """Poses on an even clock, as motion-capture formats need them."""
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,12 +9,12 @@ from scipy.spatial.transform import Rotation
 from kinest.arrays import Flags, Floats, Ints
 from kinest.errors import InputError
 from kinest.filters.signals import usual_step
+from kinest.posture.layout import POSITION, QUATERNION
 from kinest.posture.records import (
     NO_ROLL,
     VALID,
     Poses,
     groups,
-    plain_name,
     quaternion_of,
     rotation_of,
 )
@@ -34,14 +35,28 @@ class Frames:
 
     def markers(self) -> dict[str, Floats]:
         """The origin, and points along z and, if roll is measured, along x. In metres."""
-        tips = {"o": (0, 0, 0), "z": (0, 0, MARKER_M)} | (
-            {"x": (MARKER_M, 0, 0)} if self.has_roll else {}
-        )
+        tips = {"o": (0.0, 0.0, 0.0), "z": (0.0, 0.0, MARKER_M)}
+        if self.has_roll:
+            tips["x"] = (MARKER_M, 0.0, 0.0)
         found: dict[str, Floats] = {}
         for name, pose in self.poses.items():
-            turn = rotation_of(np.nan_to_num(pose[:, 3:], nan=0.5))
-            found |= {f"{name}_{end}": pose[:, :3] + turn.apply(tip) for end, tip in tips.items()}
+            # Any unit quaternion will do for a missing pose, whose position is NaN.
+            turn = rotation_of(np.nan_to_num(pose[:, QUATERNION], nan=0.5))
+            found |= {
+                f"{name}_{end}": pose[:, POSITION] + turn.apply(tip) for end, tip in tips.items()
+            }
         return found
+
+
+def plain_name(label: str, given: dict[str, str], longest: int) -> str:
+    """A label in ASCII letters, digits and _, unlike those in `given`, where it is noted."""
+    if label not in given:
+        name = re.sub(r"\W", "_", f"implant{label}" if label.isdigit() else label, flags=re.ASCII)
+        name, number = name[:longest], 1
+        while name in given.values():
+            name = f"{name[: longest - 3]}_{(number := number + 1):02}"
+        given[label] = name
+    return given[label]
 
 
 def _between(time_s: Floats, pose: Floats, at: Floats, step_s: float) -> Floats:
@@ -52,13 +67,16 @@ def _between(time_s: Floats, pose: Floats, at: Floats, step_s: float) -> Floats:
     span = time_s[after] - time_s[before]
     share = ((at - time_s[before]) / np.where(span > 0, span, np.inf))[:, None]
     first, second = pose[before], pose[after]
-    second[:, 3:] *= np.sign(np.sum(first[:, 3:] * second[:, 3:], axis=1, keepdims=True))
+    second[:, QUATERNION] *= np.sign(
+        np.sum(first[:, QUATERNION] * second[:, QUATERNION], axis=1, keepdims=True)
+    )
     found = first + share * (second - first)
     found[~exact & ((span > 1.6 * step_s) | (at < time_s[0]) | (at > time_s[-1]))] = np.nan
     return found
 
 
 def even_frames(poses: Poses, up: str = "z", rate_hz: float | None = None) -> Frames:
+    """Resamples the valid poses at `rate_hz`, by default their own, with `up` as the up axis."""
     rows_of = groups(poses.implant, len(poses.time_s))
     times = np.unique(poses.time_s[max(rows_of.values(), key=len)])
     if up not in ("y", "z") or len(times) < 2:
@@ -71,6 +89,7 @@ def even_frames(poses: Poses, up: str = "z", rate_hz: float | None = None) -> Fr
     table = np.hstack([poses.position_m, poses.quaternion])
     if poses.status is not None:
         table[[status not in VALID for status in poses.status]] = np.nan
+
     found, names = {}, dict[str, str]()
     for label, rows in rows_of.items():
         pose = _between(poses.time_s[rows], table[rows], time_s, step_s)
@@ -78,8 +97,8 @@ def even_frames(poses: Poses, up: str = "z", rate_hz: float | None = None) -> Fr
         pose[~known] = np.nan
         if known.any():
             turn = Y_UP if up == "y" else Rotation.identity()
-            attitude = quaternion_of(turn * rotation_of(pose[known, 3:]))
-            pose[known] = np.hstack([turn.apply(pose[known, :3]), attitude])
+            attitude = quaternion_of(turn * rotation_of(pose[known, QUATERNION]))
+            pose[known] = np.hstack([turn.apply(pose[known, POSITION]), attitude])
         found[plain_name(label or "1", names, 28)] = pose
     rolls = poses.reason is None or not any(NO_ROLL in reason for reason in set(poses.reason))
     return Frames(rate_hz, time_s, found, rolls)

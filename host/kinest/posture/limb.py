@@ -16,7 +16,9 @@ from scipy.spatial.transform import Rotation
 
 from kinest.arrays import Floats, Ints
 from kinest.errors import InputError
+from kinest.filters.signals import nearest
 from kinest.posture.calibration import MOST_IMPLANTS, Sigma
+from kinest.posture.layout import MOVE_TERMS, POSE_TERMS, TURN_TERMS
 from kinest.posture.records import NO_ROLL, Poses, groups, quaternion_of, rotation_of
 from kinest.posture.rig import Triple
 from kinest.schema import Number, Record
@@ -50,7 +52,17 @@ class Segment(Record):
 
 
 class Limb(Record):
-    """A limb file's content."""
+    """Where each implant sits on its bone, and how it slides with the posture.
+
+    Attributes
+    ----------
+    format
+        The file format's number, 1.
+    segments
+        From the shoulder outwards. Each has a `name`, its neutral posture, the range of postures
+        that the fit saw, and `mounts`: for each implant, its pose in the bone's frame and its
+        `slide` matrix.
+    """
 
     format: Literal[1]
     segments: tuple[Segment, ...] = Field(min_length=1, max_length=MOST_IMPLANTS)
@@ -79,15 +91,16 @@ class Frames:
         if time_s is None:
             time_s = np.unique(poses.time_s)
             time_s = time_s[np.diff(time_s, prepend=-np.inf) > SAME_FRAME_S]
-        frame = np.searchsorted((time_s[1:] + time_s[:-1]) / 2, poses.time_s)
+        frame = nearest(time_s, poses.time_s)
         whole = ~np.isnan(np.hstack([poses.position_m, poses.quaternion])).any(axis=1)
         whole &= np.abs(time_s[frame] - poses.time_s) <= MOST_IMPLANTS * SAME_FRAME_S
         if poses.status is not None:
             whole &= poses.status != "ambiguous"
         rows = {}
-        for label, own in groups(poses.implant, len(frame)).items():
+        for label, labelled in groups(poses.implant, len(frame)).items():
+            usable = labelled[whole[labelled]]
             rows[label] = np.full(len(time_s), -1)
-            rows[label][frame[own[whole[own]]]] = own[whole[own]]
+            rows[label][frame[usable]] = usable
         return cls(time_s, rows, poses)
 
     def pose(self, label: str, frames: Ints | slice) -> tuple[Floats, Rotation]:
@@ -110,10 +123,12 @@ def implant_frames(poses: Poses, implants: Sequence[str]) -> Frames:
 
 
 def chained(bones: Sequence[Rotation]) -> list[Rotation]:
+    """The first bone's attitude in the rig, and each later one's on the bone before."""
     return [bones[0], *(a.inv() * b for a, b in pairwise(bones))]
 
 
 def posture_of(bones: Sequence[Rotation], neutrals: Sequence[Rotation]) -> Floats:
+    """Per frame: each segment's rotation vector from its neutral, side by side."""
     pairs = zip(neutrals, chained(bones), strict=True)
     return np.hstack([(neutral.inv() * turn).as_rotvec() for neutral, turn in pairs])
 
@@ -125,16 +140,18 @@ def _mount(
     mean = rotation.mean()
     departure = np.hstack([position_m, (mean.inv() * rotation).as_rotvec()])
     centred = posture - posture.mean(axis=0)
-    slide = (np.linalg.pinv(centred, rtol=LEAST_SPREAD) @ departure).T * deform
+    slide: Floats = np.zeros((POSE_TERMS, posture.shape[1]))
+    if deform:
+        slide = (np.linalg.pinv(centred, rtol=LEAST_SPREAD) @ departure).T
     neutral = departure.mean(axis=0) - slide @ posture.mean(axis=0)
-    rest = departure - neutral - posture @ slide.T
+    residual = departure - neutral - posture @ slide.T
     return Mount(
         implant=name,
-        position_m=neutral[:3].tolist(),
-        quaternion=quaternion_of(mean * Rotation.from_rotvec(neutral[3:])).tolist(),
-        slide=slide.tolist(),
-        scatter_m=float(np.std(rest[:, :3])),
-        scatter_rad=float(np.std(rest[:, 3:])),
+        position_m=neutral[MOVE_TERMS].tolist(),
+        quaternion=quaternion_of(mean * Rotation.from_rotvec(neutral[TURN_TERMS])).tolist(),
+        slide=tuple(map(tuple, slide.tolist())),
+        scatter_m=float(np.std(residual[:, MOVE_TERMS])),
+        scatter_rad=float(np.std(residual[:, TURN_TERMS])),
     )
 
 
@@ -145,10 +162,44 @@ def fit_limb(
     *,
     deform: bool = True,
 ) -> Limb:
-    """Learn where the implants sit, and how they slide, from their poses and the bones' true ones.
+    """Learn where the implants sit on their bones, and how they slide as the limb moves.
 
-    `segments` lists each segment's implants, from the shoulder outwards; `bones.implant` names the
-    segments. By default there is one. Without `deform` the limb is taken as rigid.
+    Parameters
+    ----------
+    poses
+        The implants' poses, with roll, while the limb goes through its range.
+    bones
+        The bones' true poses, in the rig's frame and on the same clock. Its `implant` names each
+        row's segment, and may be None if there is only one.
+    segments
+        Each segment's implants by name, from the shoulder outwards. By default there is one
+        segment, with all the implants.
+    deform
+        If false, the implants are taken to be rigidly fixed to their bones.
+
+    Returns
+    -------
+    Limb
+        For `fuse`, and for `write_limb`.
+
+    Raises
+    ------
+    InputError
+        The poses have no roll, an implant or a segment is missing, or fewer than 30 frames have
+        every implant and bone.
+
+    Examples
+    --------
+    An implant that lies 2 cm above its bone:
+
+    >>> import kinest
+    >>> bone = kinest.read_poses("kinest-demo/reach_truth.csv")
+    >>> level = [[1, 0, 0, 0]] * len(bone.time_s)
+    >>> bone = kinest.Poses(bone.time_s, bone.position_m, level)
+    >>> implant = kinest.Poses(bone.time_s, bone.position_m + [0, 0, 0.02], level)
+    >>> (segment,) = kinest.fit_limb(implant, bone, deform=False).segments
+    >>> segment.name, round(segment.mounts[0].position_m[2], 4)
+    ('bone', 0.02)
     """
     labels = list(groups(bones.implant, len(bones.time_s)))
     if segments is None and len(labels) > 1:
@@ -161,6 +212,7 @@ def fit_limb(
         or len(implants) > MOST_IMPLANTS
     ):
         raise InputError(f"give each segment its own implants, up to {MOST_IMPLANTS} in all")
+
     frames = implant_frames(poses, implants)
     truth = Frames.of(bones, frames.time_s)
     keys = labels if labels == [""] and len(segments) == 1 else list(segments)
@@ -172,6 +224,7 @@ def fit_limb(
         raise InputError(
             f"only {len(shared)} frames have every implant and bone; give at least {FEWEST_FRAMES}"
         )
+
     places_m, turns = zip(*(truth.pose(key, shared) for key in keys), strict=True)
     neutrals = [turn.mean() for turn in chained(turns)]
     posture, fitted = posture_of(turns, neutrals), []
@@ -181,11 +234,13 @@ def fit_limb(
             position_m, rotation = frames.pose(implant, shared)
             local = turns[k].inv().apply(position_m - places_m[k]), turns[k].inv() * rotation
             mounts.append(_mount(implant, *local, posture, deform))
-        own = posture[:, 3 * k : 3 * k + 3]
-        span = {"low_rad": own.min(axis=0).tolist(), "high_rad": own.max(axis=0).tolist()}
-        fitted.append(
-            Segment(
-                name=name, neutral=quaternion_of(neutrals[k]).tolist(), mounts=tuple(mounts), **span
-            )
+        joint_rad = np.hsplit(posture, len(segments))[k]
+        segment = Segment(
+            name=name,
+            neutral=quaternion_of(neutrals[k]).tolist(),
+            low_rad=joint_rad.min(axis=0).tolist(),
+            high_rad=joint_rad.max(axis=0).tolist(),
+            mounts=tuple(mounts),
         )
+        fitted.append(segment)
     return Limb(format=1, segments=tuple(fitted))

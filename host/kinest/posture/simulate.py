@@ -1,20 +1,36 @@
 """Simulated rigs, movements and readings."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
-from scipy.constants import g
 from scipy.interpolate import CubicSpline
 from scipy.spatial.transform import Rotation, RotationSpline, Slerp
+from scipy.stats import qmc
 
-from kinest.arrays import Floats
+from kinest.arrays import Flags, Floats
 from kinest.errors import InputError
-from kinest.posture.calibration import Accelerometer, Calibration, CoilFit, Implant, Response
-from kinest.posture.faults import Fault, eddy_fields, jolt_g
+from kinest.posture.calibration import (
+    FORMAT,
+    Accelerometer,
+    Calibration,
+    CoilFit,
+    Implant,
+    ReceiverCoilFit,
+    Response,
+)
+from kinest.posture.faults import METALS, Fault, drift_of, jolt_g, stray_fields
 from kinest.posture.fit.basis import thin_plate_basis
-from kinest.posture.model import SensingModel, receiver_poses, workspace_grid
-from kinest.posture.records import KnownPoses, Poses, Recording, groups, quaternion_of, rotation_of
+from kinest.posture.layout import COILS, GRAVITY, GRAVITY_AXES, PoseArray, attitudes
+from kinest.posture.model import SensingModel, felt_g, receiver_poses, workspace_grid
+from kinest.posture.records import (
+    KnownPoses,
+    Poses,
+    Recording,
+    channels,
+    groups,
+    quaternion_of,
+    rotation_of,
+)
 from kinest.posture.rig import Receiver, Rig, RoundCoil, Workspace
 from kinest.posture.transmitter import Transmitter, axial_plane
 from kinest.posture.winding import in_coil_frames, winding
@@ -32,8 +48,13 @@ TABLE_I = np.array(
     ]
 )
 NOISE_V, NOISE_G = 5e-4, 0.005
+# A waving hand takes this long from one place to the next.
+WAVE_S = 1.2
 # The paper's receiver: -374 mV at the high end and +212 mV at the low end.
 HIGH_END_V, LOW_END_V = 0.374, 0.212
+
+# A piece of metal, and the rows for which it is there.
+Metal = tuple[Fault, Flags]
 
 
 def example_rig() -> Rig:
@@ -66,7 +87,7 @@ def nominal(rig: Rig) -> Calibration:
     """
     middle_m = np.mean([rig.workspace.min_m, rig.workspace.max_m], axis=0, keepdims=True)
     fields = [
-        Transmitter(winding(coil)).jets(point_m)[0, :, 0]
+        Transmitter(winding(coil)).field(point_m)[0]
         for coil, point_m in zip(rig.coil, in_coil_frames(rig, middle_m), strict=True)
     ]
     gain = HIGH_END_V / float(np.linalg.norm(fields, axis=1).max())
@@ -76,7 +97,7 @@ def nominal(rig: Rig) -> Calibration:
         accelerometer=Accelerometer(noise_g=(NOISE_G, NOISE_G)),
     )
     coils = (CoilFit(gain=gain, noise_v=NOISE_V),) * len(rig.coil)
-    return Calibration(format=1, rig=rig, coils=coils, implants=(implant,))
+    return Calibration(format=FORMAT, rig=rig, coils=coils, implants=(implant,))
 
 
 def imperfect(rig: Rig, rng: np.random.Generator, noise_v: float | None = None) -> Calibration:
@@ -92,6 +113,7 @@ def imperfect(rig: Rig, rng: np.random.Generator, noise_v: float | None = None) 
         )
         for fit in drawn.coils
     )
+
     points_m = np.vstack(in_coil_frames(rig, workspace_grid(rig.workspace, 6)))
     basis = thin_plate_basis(axial_plane(points_m), 16)
     bion = Response(mu=(0.59, -0.12, 0.02), b=-0.1, full_scale_v=2.0)
@@ -105,8 +127,24 @@ def imperfect(rig: Rig, rng: np.random.Generator, noise_v: float | None = None) 
             noise_g=(NOISE_G, NOISE_G),
         ),
     )
+    if rig.receiver.sees_roll:
+        receiver_coils = [
+            ReceiverCoilFit(
+                gain=rng.normal(1, 0.05),
+                shift_m=rng.normal(0, 5e-4, 3).tolist(),
+                tilt_rad=rng.normal(0, 0.015, 2).tolist(),
+            )
+            for _ in rig.receiver.coil
+        ]
+        changes = {
+            "coils": tuple(receiver_coils),
+            "offset_m": (0.0, 0.0, 0.0),
+            "tilt_rad": (0.0, 0.0),
+        }
+        implant = implant.model_copy(update=changes)
+
     warp = None if basis is None else basis.warp(*rng.normal(0, 0.015, (2, basis.size)))
-    return Calibration(format=1, rig=rig, coils=coils, shared_warp=warp, implants=(implant,))
+    return Calibration(format=FORMAT, rig=rig, coils=coils, shared_warp=warp, implants=(implant,))
 
 
 def as_built(source: Rig | Calibration, noise_v: float | None = None) -> Calibration:
@@ -120,45 +158,68 @@ def as_built(source: Rig | Calibration, noise_v: float | None = None) -> Calibra
     return built.model_copy(update={"coils": coils})
 
 
+def _beside_metal(model: SensingModel, receivers: PoseArray, metal: Sequence[Metal]) -> Floats:
+    """The coils' readings in their own fields and the metal's together."""
+    attitude, columns = attitudes(receivers), []
+    for mount in model.mounts:
+        position_m = receivers["position_m"] + attitude @ mount.offset_m
+        fields_v = model.fields(position_m)
+        for fault, rows in metal:
+            if rows.any():
+                fields_v[rows] += stray_fields(model, fault, position_m[rows])
+        fields_v *= mount.gain
+        high_v = np.linalg.norm(fields_v, axis=-1)
+        axis = attitude @ mount.rotation.apply([0, 0, 1])
+        cosine = np.einsum("nci,ni->nc", fields_v, axis) / high_v
+        swept = model.sweep(np.arccos(cosine.clip(-1, 1)).ravel(), high_v.ravel())
+        columns.append(swept[:, 0].reshape(high_v.shape))
+    return np.stack(columns, axis=-1).reshape(len(receivers), -1)
+
+
 def readings_at(
     model: SensingModel,
     position_m: Floats,
     rotation: Rotation,
     rng: np.random.Generator,
     acceleration_m_s2: Floats | None = None,
-    stray_v: Floats | None = None,
+    metal: Sequence[Metal] = (),
+    noise: Floats | float = 1.0,
 ) -> tuple[Floats, Floats | None]:
-    """Noisy readings. `stray_v` is added to each coil's field, as from `SensingModel.fields`."""
+    """Noisy readings. `noise` multiplies the coils' noise, for each pose or for all."""
     receivers = receiver_poses(model.implant, position_m, rotation)
-    attitude, values = receivers["attitude"].reshape(-1, 3, 3), model.predict(receivers)["value"]
-    if stray_v is not None:
-        fields_v = model.fields(receivers["position_m"]) + stray_v
-        high_v = np.linalg.norm(fields_v, axis=-1)
-        cosine = np.einsum("nci,ni->nc", fields_v, attitude[..., 2]) / high_v
-        rows = model.sweep(np.arccos(cosine.clip(-1, 1)).ravel(), high_v.ravel())
-        values[:, :-2] = rows[:, 0].reshape(high_v.shape)
-    coils_v = rng.normal(values[:, :-2], [coil.noise_v for coil in model.calibration.coils])
+    values = model.predict(receivers)["value"]
+    if metal:
+        values[:, COILS] = _beside_metal(model, receivers, metal)
+    values[:, COILS] += model.implant.size_offset_v * np.sign(values[:, COILS])
+    coils_v = rng.normal(values[:, COILS], np.reshape(noise, (-1, 1)) * model.noise_v)
     sensor = model.implant.accelerometer
     if sensor is None:
         return coils_v, None
-    gravity_g = rng.normal(values[:, -2:], sensor.noise_g)
+    gravity_g = rng.normal(values[:, GRAVITY], sensor.noise_g)
     if acceleration_m_s2 is not None:
-        gravity_g += np.einsum("aj,nij,ni->na", sensor.matrix, attitude, acceleration_m_s2 / g)
+        gravity_g += felt_g(model, receivers, acceleration_m_s2)
     return coils_v, gravity_g
 
 
-def fixture_poses(built: Calibration, count: int, rng: np.random.Generator) -> KnownPoses:
-    """Random poses, shared among the implants, on a fixture good to 0.1 mm and 0.1 degree."""
+def fixture_poses(
+    built: Calibration, count: int, rng: np.random.Generator, faults: Sequence[Fault] = ()
+) -> KnownPoses:
+    """Random poses, shared among the implants, on a fixture good to 0.1 mm and 0.1 degree.
+
+    Of the faults, only metal that is there throughout is there for the fixture too.
+    """
+    fixed = [fault for fault in faults if fault.is_fixed_metal]
     space = built.rig.workspace
     position_m = rng.uniform(space.min_m, space.max_m, (count, 3))
     rotation = Rotation.from_quat(rng.normal(size=(count, 4)))
     really_m = rng.normal(position_m, 1e-4)
     really = rotation * Rotation.from_rotvec(rng.normal(0, np.radians(0.1), (count, 3)))
     shares = np.array_split(np.arange(count), len(built.implants))
-    parts = [
-        readings_at(SensingModel(built, k), really_m[r], really[r], rng)
-        for k, r in enumerate(shares)
-    ]
+    parts = []
+    for k, rows in enumerate(shares):
+        metal = [(fault, np.ones(len(rows), dtype=bool)) for fault in fixed]
+        model = SensingModel(built, k)
+        parts.append(readings_at(model, really_m[rows], really[rows], rng, metal=metal))
     coils_v, gravity_g = (None if p[0] is None else np.vstack(p) for p in zip(*parts, strict=True))
     names = np.repeat(np.array([i.name for i in built.implants], object), list(map(len, shares)))
     assert coils_v is not None
@@ -168,7 +229,8 @@ def fixture_poses(built: Calibration, count: int, rng: np.random.Generator) -> K
 
 
 def table_i_poses() -> tuple[Floats, Rotation]:
-    return TABLE_I[:, :3] / 100, Rotation.from_euler("ZYX", TABLE_I[:, 3:], degrees=True)
+    position_cm, angles_deg = np.hsplit(TABLE_I, 2)
+    return position_cm / 100, Rotation.from_euler("ZYX", angles_deg, degrees=True)
 
 
 def table_i_reach(duration_s: float = 4.0, rate_hz: float = 100.0) -> Poses:
@@ -181,7 +243,21 @@ def table_i_reach(duration_s: float = 4.0, rate_hz: float = 100.0) -> Poses:
     return Poses(time_s, path_m, quaternion_of(RotationSpline(stations, rotation)(along)))
 
 
+def waving(space: Workspace, duration_s: float = 60.0, seed: int = 0) -> Poses:
+    """A hand that wanders through the whole box and turns every way, at 100 frames a second."""
+    rng = np.random.default_rng(seed)
+    time_s = np.arange(round(100 * duration_s) + 1) / 100
+    stations_s = WAVE_S * np.arange(-1, duration_s // WAVE_S + 3)
+    shares = qmc.Halton(3, seed=rng).random(len(stations_s))
+    # A spline overshoots its stations, so it is folded back into the box, smoothly.
+    angle = CubicSpline(stations_s, np.arccos(1 - 2 * shares))(time_s)
+    position_m = space.min_m + np.subtract(space.max_m, space.min_m) * (1 - np.cos(angle)) / 2
+    turns = Rotation.from_quat(rng.normal(size=(len(stations_s), 4)))
+    return Poses(time_s, position_m, quaternion_of(RotationSpline(stations_s, turns)(time_s)))
+
+
 def whole(path: Poses) -> Poses:
+    """The path itself. Raises InputError if any of its poses is missing."""
     if not len(path.time_s) or np.isnan(np.hstack([path.position_m, path.quaternion])).any():
         raise InputError("every row needs a whole pose")
     return path
@@ -192,62 +268,109 @@ def _follow(
     path: Poses,
     time_s: Floats,
     faults: Sequence[Fault],
+    noise: Floats,
     rng: np.random.Generator,
-) -> list[Any]:
-    """One implant's position, quaternion and readings at these times along its path."""
+) -> tuple[Floats, Floats, Floats]:
+    """One implant's position, quaternion and channels at these times along its path."""
     if len(path.time_s) < 2 or not (np.diff(path.time_s) > 0).all():
         raise InputError("a path needs at least two poses of each implant, at rising times")
     curve = CubicSpline(path.time_s, path.position_m)
     position_m, rotation = curve(time_s), Slerp(path.time_s, rotation_of(path.quaternion))(time_s)
-    stray_v = None
-    for fault in (fault for fault in faults if fault.kind == "metal"):
-        stray_v = np.zeros((len(time_s), model.c.coil_count, 3)) if stray_v is None else stray_v
-        if (rows := fault.during(time_s)).any():
-            stray_v[rows] += eddy_fields(model, fault.values, position_m[rows])
-    readings = readings_at(model, position_m, rotation, rng, curve(time_s, 2), stray_v)
-    return [position_m, quaternion_of(rotation), *readings]
+    metal = [(fault, fault.during(time_s)) for fault in faults if fault.kind in METALS]
+    readings = readings_at(model, position_m, rotation, rng, curve(time_s, 2), metal, noise)
+    return position_m, quaternion_of(rotation), channels(*readings)
+
+
+def _jittered(time_s: Floats, fault: Fault, rng: np.random.Generator) -> Floats:
+    """The implants of one frame stay together, and the frames stay in order."""
+    times, frame = np.unique(time_s, return_inverse=True)
+    moved = times + rng.uniform(-1, 1, len(times)) * fault.values[0] * fault.during(times)
+    return np.sort(moved).round(6)[frame]
+
+
+def _spoil(
+    readings: Floats, time_s: Floats, fault: Fault, built: Calibration, rng: np.random.Generator
+) -> None:
+    """Puts a fault of the electronics or the accelerometer into the channels, in place."""
+    now = fault.during(time_s)
+    if fault.kind in ("dead", "missing"):
+        channel = built.rig.channels.index(fault.coil)
+        noise_v = built.coils[channel // built.rig.readings_per_coil].noise_v
+        only_noise = rng.normal(0, noise_v, now.sum())
+        readings[now, channel] = only_noise if fault.kind == "dead" else np.nan
+    elif fault.kind == "clip":
+        (limit_v,) = fault.values
+        readings[now, COILS] = readings[now, COILS].clip(-limit_v, limit_v)
+    elif fault.kind == "impact":
+        readings[:, GRAVITY] += jolt_g(fault, time_s)
 
 
 def simulate(
     source: Rig | Calibration, path: Poses, faults: Sequence[Fault] = (), *, seed: int = 0
 ) -> tuple[Recording, Poses]:
-    """What the implants would read along a path, and the true poses at the recording's times.
+    """Simulate what the implants would read along a path.
 
-    The accelerometer feels the path's own acceleration, so the path should be smooth.
+    Parameters
+    ----------
+    source
+        A calibration, or a rig. A rig is taken exactly as drawn, with 0.5 mV and 0.005 g of noise,
+        and a gain that gives 374 mV from the strongest coil in the middle of the workspace.
+    path
+        At least two poses of each implant, at rising times; each row gives a frame. The
+        accelerometer feels the path's acceleration, so the path should be smooth.
+    faults
+        What goes wrong, and when.
+    seed
+        Of the noise.
+
+    Returns
+    -------
+    recording
+        Recording: The noisy readings.
+    truth
+        Poses: The true poses at the recording's times, which faults may have moved or dropped.
+
+    Raises
+    ------
+    InputError
+        The path has a missing pose or times out of order, or a fault does not suit the rig.
+
+    Examples
+    --------
+    >>> import kinest
+    >>> rig = kinest.read_rig("kinest-demo/rig.toml")
+    >>> path = kinest.read_poses("kinest-demo/reach_truth.csv")
+    >>> recording, truth = kinest.simulate(rig, path, [kinest.Fault.parse("gap@1:2")])
+    >>> len(path.time_s), recording.coils_v.shape
+    (401, (301, 8))
     """
     built, rng, time_s = as_built(source), np.random.default_rng(seed), whole(path).time_s.copy()
     for fault in faults:
         fault.check(built.rig)
         if fault.kind == "jitter":
-            times, frame = np.unique(time_s, return_inverse=True)
-            moved = times + rng.uniform(-1, 1, len(times)) * fault.values[0] * fault.during(times)
-            time_s = np.sort(moved).round(6)[frame]
-    count, coils = len(time_s), len(built.coils)
-    columns = [np.full((count, width), np.nan) for width in (3, 4, coils, 2)]
+            time_s = _jittered(time_s, fault, rng)
+
+    count, coils = len(time_s), len(built.rig.channels)
+    drift = drift_of(faults, time_s, coils, seed)
+    position_m, quaternion = np.full((count, 3), np.nan), np.full((count, 4), np.nan)
+    readings: Floats = np.full((count, coils + GRAVITY_AXES), np.nan)
     for label, rows in groups(path.implant, count).items():
-        own = Poses(path.time_s[rows], path.position_m[rows], path.quaternion[rows])
-        time_s[rows] = time_s[rows].clip(own.time_s.min(), own.time_s.max())
+        its_path = Poses(path.time_s[rows], path.position_m[rows], path.quaternion[rows])
+        time_s[rows] = time_s[rows].clip(its_path.time_s.min(), its_path.time_s.max())
         model = SensingModel(built, built.implant_index(label))
-        for column, values in zip(
-            columns, _follow(model, own, time_s[rows], faults, rng), strict=True
-        ):
-            column[rows] = values
-    kept = np.ones(count, dtype=bool)
+        position_m[rows], quaternion[rows], readings[rows] = _follow(
+            model, its_path, time_s[rows], faults, drift.noise[rows], rng
+        )
+
+    readings, kept = drift.applied(readings), np.ones(count, dtype=bool)
     for fault in faults:
-        now = fault.during(time_s)
-        if fault.kind in ("dead", "missing"):
-            i = built.rig.names.index(fault.coil)
-            nothing = rng.normal(0, built.coils[i].noise_v, now.sum())
-            columns[2][now, i] = nothing if fault.kind == "dead" else np.nan
-        elif fault.kind == "clip":
-            columns[2][now] = columns[2][now].clip(-fault.values[0], fault.values[0])
-        elif fault.kind == "impact":
-            columns[3] += jolt_g(fault, time_s)
-        elif fault.kind == "gap":
-            kept &= ~now
+        _spoil(readings, time_s, fault, built, rng)
+        if fault.kind == "gap":
+            kept &= ~fault.during(time_s)
     if not kept.any():
         raise InputError("the gap leaves no frame; give it a start and an end")
-    position_m, quaternion, coils_v, gravity_g = (column[kept] for column in columns)
+
     labels = None if path.implant is None else path.implant[kept]
-    recording = Recording(time_s[kept], coils_v, gravity_g if built.has_gravity else None, labels)
-    return recording, Poses(time_s[kept], position_m, quaternion, implant=labels)
+    gravity_g = readings[kept, GRAVITY] if built.has_gravity else None
+    recording = Recording(time_s[kept], readings[kept, COILS], gravity_g, labels)
+    return recording, Poses(time_s[kept], position_m[kept], quaternion[kept], implant=labels)

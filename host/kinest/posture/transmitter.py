@@ -7,9 +7,12 @@ from typing import Any
 
 import numpy as np
 from scipy.interpolate import make_interp_spline
+from scipy.spatial.transform import Rotation
 
 from kinest.arrays import Floats
+from kinest.filters.c_types import CData
 from kinest.posture.calibration import Warp
+from kinest.posture.metal import LocalMetal
 from kinest.posture.winding import Winding
 from kinest_cext import ffi, lib, pointer
 
@@ -19,6 +22,7 @@ WARPED_TOLERANCE = 3e-4
 # Tables begin this many coil radii from the centre; nearer, the field is computed directly.
 CLEARANCE = 1.3
 TABLE_CELLS = ((24, 32), (48, 64), (96, 128), (192, 256))
+AZIMUTHS = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +36,8 @@ class FieldTable:
     holds_warp: bool
 
 
-def _spline(knots_m: Floats, reach_m: float, weights: Floats, alive: list[Any]) -> dict[str, Any]:
+def _spline(knots_m: Floats, reach_m: float, weights: Floats, alive: list[CData]) -> dict[str, Any]:
+    """The fields of a kin_spline. What they point to is added to `alive`, which must outlive it."""
     alive += [pointer(np.ascontiguousarray(array, dtype=float)) for array in (knots_m, weights)]
     return {
         "knots": len(knots_m),
@@ -47,7 +52,7 @@ def spline_values(knots_m: Floats, reach_m: float, weights: Floats, planes_m: Fl
     """Each column of weights as a faded thin-plate spline, at points of the axial plane."""
     if weights.shape[1] > lib.KIN_MOST_COLUMNS or len(weights) != len(knots_m) + 3:
         raise ValueError(f"weights of shape {weights.shape} do not suit {len(knots_m)} knots")
-    alive: list[Any] = []
+    alive: list[CData] = []
     spline = ffi.new("kin_spline *", _spline(knots_m, reach_m, weights, alive))
     jets = np.zeros((len(planes_m), weights.shape[1], 3))
     planes_m = np.ascontiguousarray(planes_m, dtype=float)
@@ -56,6 +61,9 @@ def spline_values(knots_m: Floats, reach_m: float, weights: Floats, planes_m: Fl
 
 
 def _table_places(points_m: Floats, bend_m: float) -> tuple[Floats, Floats, Floats]:
+    """For points in a coil's frame: their radial and axial distances, their coordinates in a table,
+    and the units of the table's entries there.
+    """
     points_m = np.ascontiguousarray(points_m, dtype=float)
     planes, places, units = np.empty((3, len(points_m), 2))
     lib.kin_table_places(bend_m, len(points_m), *map(pointer, (points_m, planes, places, units)))
@@ -74,8 +82,8 @@ class Transmitter:
         self, winding: Winding, warps: Sequence[Warp] = (), table: FieldTable | None = None
     ) -> None:
         self.winding, self.warps = winding, warps
-        self._alive = [pointer(np.array(winding.shape))]
-        self.c: Any = ffi.new("kin_coil *")
+        self._alive: list[CData] = [pointer(np.array(winding.shape))]
+        self.c: CData = ffi.new("kin_coil *")
         self.c.source = winding.source
         self.c.count = len(winding.shape)
         self.c.shape = self._alive[0]
@@ -94,12 +102,20 @@ class Transmitter:
                 "entries": self._alive[-1],
             }
 
+    def add_metal(self, metal: LocalMetal) -> None:
+        self._alive.append(metal)
+        self.c.metal = metal.c[0]
+
     def jets(self, points_m: Floats) -> Floats:
         """Per point and component: the field, then its gradient."""
         points_m = np.ascontiguousarray(points_m, dtype=float).reshape(-1, 3)
         jets = np.empty((len(points_m), 3, 4))
         lib.kin_fields(self.c, len(points_m), pointer(points_m), pointer(jets))
         return jets
+
+    def field(self, points_m: Floats) -> Floats:
+        """At points in the coil's own frame, in that frame."""
+        return self.jets(points_m)[..., 0]
 
 
 def _points_at(first: Floats, second: Floats, bend_m: float) -> Floats:
@@ -111,6 +127,16 @@ def _points_at(first: Floats, second: Floats, bend_m: float) -> Floats:
     return np.stack([r * sine, 0 * r * sine, r * cosine], axis=-1).reshape(-1, 3)
 
 
+def _mean_about_axis(source: Transmitter, points_m: Floats) -> Floats:
+    """The part of the field that has axial symmetry, at points of the plane y = 0."""
+    count = AZIMUTHS if source.winding.source == lib.KIN_POLYLINE else 1
+    fields = []
+    for k in range(count):
+        turn = Rotation.from_rotvec([0, 0, 2 * np.pi * k / count]).as_matrix()
+        fields.append(source.field(points_m @ turn.T) @ turn)
+    return np.asarray(np.mean(fields, axis=0))
+
+
 def tabulate(source: Transmitter, outline: FieldTable, cells: tuple[int, int]) -> FieldTable:
     """The source's field as B-spline coefficients over the outline's span."""
     steps = (outline.high - outline.low) / cells
@@ -118,8 +144,9 @@ def tabulate(source: Transmitter, outline: FieldTable, cells: tuple[int, int]) -
     # Two more samples than cell edges, since a cubic has two more coefficients.
     sites = [np.sort(np.r_[t[3:-3], t[3:5].mean(), t[-5:-3].mean()]) for t in knots]
     points_m = _points_at(sites[0], sites[1], outline.bend_m)
-    field = source.jets(points_m)[..., 0]
-    planar = np.column_stack([field[:, 0] / points_m[:, 0], field[:, 2]])
+    field = _mean_about_axis(source, points_m)
+    (radial, _, axial), radial_m = field.T, points_m[:, 0]
+    planar = np.column_stack([radial / radial_m, axial])
     entries = (planar / _table_places(points_m, outline.bend_m)[2]).reshape(-1, len(sites[1]), 2)
     for axis in (1, 0):
         fitted = make_interp_spline(sites[axis], entries, t=knots[axis], axis=axis)
@@ -128,17 +155,21 @@ def tabulate(source: Transmitter, outline: FieldTable, cells: tuple[int, int]) -
 
 
 def _outline(near_m: float, far_m: float, lowest: float, *, holds_warp: bool) -> FieldTable:
+    """A table's span, with no entries yet. Its first coordinate is 1 / (distance + `bend_m`), and
+    its second runs from -1 on the axis below the coil to 1 above it.
+    """
     bend_m = float(np.sqrt(near_m * far_m)) / 2
     low, high = np.array([1 / (far_m + bend_m), lowest]), np.array([1 / (near_m + bend_m), 1.0])
     return FieldTable(low, high, bend_m, np.empty(0), holds_warp)
 
 
 def _refined(source: Transmitter, outline: FieldTable, checks_m: Floats) -> FieldTable | None:
-    exact = source.jets(checks_m)[..., 0]
+    """The coarsest table that is within tolerance at the check points, if any is."""
+    exact = source.field(checks_m)
     tolerance = WARPED_TOLERANCE if outline.holds_warp else PLAIN_TOLERANCE
     for cells in TABLE_CELLS:
         table = tabulate(source, outline, cells)
-        error = Transmitter(source.winding, source.warps, table).jets(checks_m)[..., 0] - exact
+        error = Transmitter(source.winding, source.warps, table).field(checks_m) - exact
         if (np.linalg.norm(error, axis=1) <= tolerance * np.linalg.norm(exact, axis=1)).all():
             return table
     return None
@@ -160,7 +191,7 @@ def plain_table(winding: Winding, far_m: float) -> FieldTable | None:
 def outline_around(winding: Winding, points_m: Floats) -> FieldTable:
     """The span of a warped table that covers the points, short of the wire."""
     distance_m = np.linalg.norm(points_m, axis=1)
-    clear_m = CLEARANCE * winding.extent_m if winding.source == lib.KIN_LOOPS else 0.02
+    clear_m = CLEARANCE * winding.extent_m if winding.source != lib.KIN_DIPOLE else 0.02
     near_m = max(0.95 * distance_m.min(), clear_m)
     lowest = max(_table_places(points_m, 1.0)[1][:, 1].min() - 0.05, -1.0)
     return _outline(near_m, max(1.02 * distance_m.max(), 1.5 * near_m), lowest, holds_warp=True)

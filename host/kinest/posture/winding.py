@@ -26,8 +26,9 @@ class Winding:
 def turns_of(coil: RoundCoil) -> Floats:
     """Radius and height of each turn. Turns left over go to the inner layers."""
     turns = []
+    each, left_over = divmod(coil.turns, coil.layers)
     for layer in range(coil.layers):
-        count = coil.turns // coil.layers + (layer < coil.turns % coil.layers)
+        count = each + 1 if layer < left_over else each
         radius_m = coil.radius_m + layer * coil.pitch_m
         turns += [(radius_m, (k - (count - 1) / 2) * coil.pitch_m) for k in range(count)]
     return np.array(turns)

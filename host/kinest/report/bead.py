@@ -9,22 +9,37 @@ from kinest.instruments.bead.calibration import Calibrated
 from kinest.instruments.bead.electrodes import Response
 from kinest.instruments.bead.events import Events
 from kinest.instruments.bead.simulation import Simulated
-from kinest.instruments.bead.tracking import Track
-from kinest.report.page import BLUE, GREEN, GREY, ORANGE, RED, Section, legend, panels, plain, trace
+from kinest.instruments.bead.tracking import Passage, Track
+from kinest.report.page import (
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    RED,
+    Section,
+    every_nth,
+    legend,
+    panels,
+    plain,
+    trace,
+)
+from kinest.tasks.bead import FIRST_SCORED_BEAD, Demo
 
-MOST_ROWS = 50
+MOST_ROWS, MOST_CURVES, MOST_DOTS = 50, 20, 20_000
 
 
 def calibration(result: Calibrated) -> Section:
     fitted = result.calibration
     figure, (ax, residual) = panels(1, 2, height=3.2, width_ratios=[2, 1])
     curve = np.array(fitted.curve)
-    for position, relative in result.passages[:20]:
+    for position, relative in result.passages[:MOST_CURVES]:
         ax.plot(position[::3], 100 * relative[::3], ".", c=GREY, ms=1, alpha=0.3)
     ax.plot(fitted.position_um, 100 * curve, c=BLUE)
     ax.set(xlabel="position (µm)", ylabel="impedance above the baseline (%)")
+    moving_mean = np.ones(15) / 15
     peaks = [
-        100 * np.interp(0, p, np.convolve(r, np.ones(15) / 15, "same")) for p, r in result.passages
+        100 * np.interp(0, position, np.convolve(relative, moving_mean, "same"))
+        for position, relative in result.passages
     ]
     residual.plot(np.arange(1, len(peaks) + 1), peaks, "o", c=BLUE, ms=4)
     residual.set(xlabel="bead", ylabel="at position zero (%)")
@@ -37,27 +52,30 @@ def calibration(result: Calibrated) -> Section:
     return Section("Observation curve", "Each bead in grey, and their smoothed mean.", figure, rows)
 
 
+def _passage_row(passage: Passage) -> tuple[object, ...]:
+    velocity = size = ""
+    if passage.status == "ok":
+        velocity, size = f"{passage.velocity_um_s:.0f}", f"{passage.size:.2f}"
+    return passage.bead or "", f"{passage.start_s:.3f}", passage.status, velocity, size
+
+
 def passages(time_s: Floats, impedance: Floats, track: Track) -> list[Section]:
     figure, (raw, where, speed) = panels(3, height=1.9, sharex=True)
     trace(raw, time_s, impedance, GREY, lw=0.5)
     trace(raw, time_s, np.where(track.baseline_ohm > 0, track.baseline_ohm, np.nan), ORANGE)
-    every = len(track.time_s) // 20_000 + 1
+    some = every_nth(len(track.time_s), MOST_DOTS)
     for chosen, colour in ((track.status == "ok", BLUE), (track.status != "ok", RED)):
         for ax, values in ((where, track.position_um), (speed, track.velocity_um_s)):
-            ax.plot(track.time_s[chosen][::every], values[chosen][::every], ".", c=colour, ms=1)
+            ax.plot(track.time_s[chosen][some], values[chosen][some], ".", c=colour, ms=1)
     raw.set(ylabel="impedance")
     where.set(ylabel="position (µm)")
     speed.set(ylabel="velocity (µm/s)", xlabel="time (s)")
-    rows = [
-        (p.bead or "", f"{p.start_s:.3f}", p.status)
-        + ((f"{p.velocity_um_s:.0f}", f"{p.size:.2f}") if p.status == "ok" else ("", ""))
-        for p in track.passages[:MOST_ROWS]
-    ]
+    rows = [_passage_row(passage) for passage in track.passages[:MOST_ROWS]]
     return [
         Section("Tracking", "The baseline is orange, and flagged passages are red.", figure),
         Section(
             "Passages",
-            f"The first {MOST_ROWS}." * (len(track.passages) > MOST_ROWS),
+            f"The first {MOST_ROWS}." if len(track.passages) > MOST_ROWS else "",
             rows=rows,
             header=("bead", "start (s)", "status", "velocity (µm/s)", "size"),
         ),
@@ -70,7 +88,7 @@ def errors(truth: Simulated, tracks: Mapping[str, Track]) -> Section:
         bead, position = truth.position_um(track.time_s)
         for chosen, colour, label in (
             (bead == 1, ORANGE, "first bead"),
-            (bead >= 5, BLUE, "fifth on"),
+            (bead >= FIRST_SCORED_BEAD, BLUE, "fifth on"),
         ):
             miss = (track.position_um - position)[chosen]
             ax.plot(position[chosen], miss, ".", c=colour, ms=1, label=label)
@@ -111,7 +129,7 @@ def electrodes(responses: Mapping[str, Response]) -> Section:
         plan.set(ylim=np.array([-0.5, 0.5]) * r.channel.width_um, ylabel="across (µm)")
         added.plot(r.position_um, r.added_ohm, c=colour, label=plain(name))
         slope.plot(r.position_um, r.sensitivity_ohm_um, c=colour)
-        slope.plot(r.zero_sensitivity_um, 0 * r.zero_sensitivity_um, "o", c=colour, ms=4)
+        slope.plot(r.zero_sensitivity_um, np.zeros_like(r.zero_sensitivity_um), "o", c=colour, ms=4)
     added.set(ylabel="added (Ω)")
     slope.set(ylabel="sensitivity (Ω/µm)", xlabel="position (µm)")
     legend(added)
@@ -126,3 +144,12 @@ def electrodes(responses: Mapping[str, Response]) -> Section:
         "flat centre (µm)",
     )
     return Section("Electrodes", "Computed, for a bead on the centre line.", figure, rows, header)
+
+
+def demo(found: Demo) -> list[Section]:
+    truth = found.truth
+    return [
+        errors(truth, found.tracks),
+        calibration(found.calibrated),
+        *passages(truth.time_s, truth.impedance_ohm, found.tracks["default"]),
+    ]

@@ -1,4 +1,4 @@
-"""Sections about resonances and binding."""
+"""Sections about resonances and their shifts."""
 
 from collections.abc import Mapping, Sequence
 
@@ -6,10 +6,11 @@ import numpy as np
 from matplotlib import colormaps
 
 from kinest.arrays import Floats
-from kinest.instruments.biosensor.kinetics import Kinetics
 from kinest.instruments.biosensor.lines import Line
 from kinest.instruments.biosensor.sensitivity import Sensitivity
+from kinest.report.kinetics import kinetics
 from kinest.report.page import BLUE, GREY, ORANGE, Section, legend, panels, plain, trace
+from kinest.tasks.biosensor import Demo, Resonances, Shift
 
 MOST_DRAWN = 12
 
@@ -62,40 +63,24 @@ def sensitivity(found: Sensitivity, name: str) -> Section:
     return Section("Sensitivity", "", figure, rows)
 
 
-def kinetics(found: Kinetics) -> list[Section]:
-    figure, (ax, left) = panels(2, height=2.6, sharex=True, height_ratios=[3, 1])
-    colours = colormaps["viridis"](np.linspace(0, 0.9, len(found.curves)))
-    for fit, colour in zip(found.curves, colours, strict=True):
-        time_s, values, molar = fit.curve.time_s, fit.curve.response, fit.curve.concentration_m
-        label = f"{1e9 * molar:.4g} nM" if molar else plain(fit.curve.name[-24:])
-        trace(ax, time_s, values, colour, lw=0.8, label=label)
-        if fit.fitted is not None:
-            trace(ax, time_s, fit.fitted, "black", lw=0.6)
-            trace(left, time_s, values - fit.fitted, colour, lw=0.5)
-    ax.set(ylabel="response")
-    left.set(xlabel="time from the injection (s)", ylabel="residual")
-    if 0 < len(found.curves) <= MOST_DRAWN:
-        legend(ax, loc="upper left", bbox_to_anchor=(1, 1))
-    rates = [
-        (name, f"{value:.4g}", "{:.4g} to {:.4g}".format(*span))
-        if value and span
-        else (name, "not determined", "")
-        for name, value, span in (
-            ("ka (1/(M s))", found.ka, found.ka_interval),
-            ("kd (1/s)", found.kd, found.kd_interval),
-            ("KD (M)", found.kd_m, found.kd_m_interval),
-        )
-    ]
-    curves = [
-        (
-            f.curve.name,
-            "yes" if f.binds else "no",
-            *("" if v is None else f"{v:.4g}" for v in (f.rmax, f.bulk, f.observed_rate)),
-        )
-        for f in found.curves
-    ]
-    header = ("curve", "binds", "Rmax", "bulk shift", "observed rate (1/s)")
+def resonance_sections(found: Resonances) -> list[Section]:
+    read = found.spectra
+    each = list(zip(read.names, read.values, found.lines, strict=True))[:MOST_DRAWN]
+    return [resonances(read.x, y, lines, name, read.unit) for name, y, lines in each]
+
+
+def shift_sections(found: Shift) -> list[Section]:
     return [
-        Section("1:1 binding", " ".join(found.warnings), figure, rates, ("", "", "95% interval")),
-        Section("Curves", rows=curves, header=header),
+        response("Shift", found.time_s, found.moved.position, f"shift ({found.unit})", {}),
+        spectra(found.spectra.x, found.spectra.values, found.spectra.unit),
     ]
+
+
+def demo(found: Demo) -> list[Section]:
+    note = "A filtered trace's 3-sigma shows how smooth it is. Only the error shows how right."
+    header = ("", "3-sigma (pm)", "3 RMS errors (pm)")
+    sections = [Section("Estimators", note, None, found.figures_pm(), header)]
+    for title, (time_s, raw, fits) in found.comparison.traces.items():
+        sections.append(response(title, time_s, raw, "shift (nm)", fits))
+    sections.append(sensitivity(found.comparison.sensitivity, "shift (nm)"))
+    return sections + kinetics(found.kinetics)

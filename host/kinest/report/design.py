@@ -3,12 +3,18 @@
 from collections.abc import Mapping
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.ticker import LogLocator, NullFormatter
 
+from kinest.arrays import Floats, rms
 from kinest.posture.design import AccuracyMap
 from kinest.posture.studies import Study
 from kinest.report.page import BLUE, RED, Section, panels
+from kinest.report.poses import scene
+
+MOST_POSES = 20
+PREDICTED = "Simulated: every figure on this page is computed from a model of the rig."
 
 
 def accuracy_maps(maps: Mapping[str, AccuracyMap]) -> Section:
@@ -29,6 +35,7 @@ def accuracy_maps(maps: Mapping[str, AccuracyMap]) -> Section:
         mesh, ax=axes, label="position (mm)", ticks=LogLocator(subs=(1, 2, 5)), format="%g"
     )
     bar.ax.yaxis.set_minor_formatter(NullFormatter())
+    summaries = {name: found.summary() for name, found in maps.items()}
     rows = [
         (
             name,
@@ -37,22 +44,27 @@ def accuracy_maps(maps: Mapping[str, AccuracyMap]) -> Section:
             f"{s['angle_median_deg']:.2f}",
             f"{s['not_ok']:.0%}",
         )
-        for name, s in ((name, found.summary()) for name, found in maps.items())
+        for name, s in summaries.items()
     ]
     header = ("rig", "RMS (mm)", "worst place (mm)", "median angle (degrees)", "poses not ok")
     text = "The Cramér-Rao bound on one frame's error, as an RMS over orientations."
     return Section("Predicted accuracy", text, figure, rows, header)
 
 
+def design_sections(maps: Mapping[str, AccuracyMap]) -> list[Section]:
+    scenes = [scene(found.calibration, None, f"The {name} rig") for name, found in maps.items()]
+    return [accuracy_maps(maps), *scenes]
+
+
 def study_rows(study: Study) -> list[list[str]]:
     return [
         [
             str(number),
-            *(
-                f"{1e3 * row[key]:.2f}"
-                for key in ("position_median_m", "position_rms_m", "position_bound_m")
-            ),
-            *(f"{row[key]:.2f}" for key in ("angle_rms_deg", "angle_bound_deg")),
+            f"{1e3 * row['position_median_m']:.2f}",
+            f"{1e3 * row['position_rms_m']:.2f}",
+            f"{1e3 * row['position_bound_m']:.2f}",
+            f"{row['angle_rms_deg']:.2f}",
+            f"{row['angle_bound_deg']:.2f}",
             str(row["solved"]),
         ]
         for number, row in enumerate(study.rows(), start=1)
@@ -70,32 +82,22 @@ STUDY_HEADER = (
 )
 
 
+def _draw_study(ax: Axes, errors: Floats, bound: Floats, label: str) -> None:
+    """`errors` has a row for each pose, and NaN for a trial that was lost."""
+    solved = [row[~np.isnan(row)] for row in errors[:MOST_POSES]]
+    poses = np.arange(1, len(solved) + 1)
+    ax.boxplot(solved, positions=poses, showfliers=False, whis=(5, 95), medianprops={"color": BLUE})
+    ax.plot(poses, [rms(row) if len(row) else np.nan for row in solved], "o", c=BLUE, label="RMS")
+    ax.plot(poses, bound[:MOST_POSES], "x", c=RED, ms=9, label="bound")
+    ax.set(xlabel="pose", ylabel=label, ylim=0)
+
+
 def study(found: Study) -> Section:
-    figure, axes = panels(1, 2, height=3.2)
-    poses = np.arange(1, min(len(found.position_m), 20) + 1)
-    for ax, label, errors, bound in (
-        (
-            axes[0],
-            "position error (mm)",
-            1e3 * found.position_errors_m,
-            1e3 * found.position_bound_m,
-        ),
-        (axes[1], "angle error (degrees)", found.angle_errors_deg, found.angle_bound_deg),
-    ):
-        solved = [row[~np.isnan(row)] for row in errors[: len(poses)]]
-        ax.boxplot(
-            solved, positions=poses, showfliers=False, whis=(5, 95), medianprops={"color": BLUE}
-        )
-        ax.plot(
-            poses,
-            [np.sqrt(np.mean(row**2)) if len(row) else np.nan for row in solved],
-            "o",
-            c=BLUE,
-            label="RMS",
-        )
-        ax.plot(poses, bound[: len(poses)], "x", c=RED, ms=9, label="bound")
-        ax.set(xlabel="pose", ylabel=label, ylim=0)
-    axes[0].legend(frameon=False)
+    figure, (position, angle) = panels(1, 2, height=3.2)
+    errors_mm, bound_mm = 1e3 * found.position_errors_m, 1e3 * found.position_bound_m
+    _draw_study(position, errors_mm, bound_mm, "position error (mm)")
+    _draw_study(angle, found.angle_errors_deg, found.angle_bound_deg, "angle error (degrees)")
+    position.legend(frameon=False)
     text = (
         "Boxes span the quartiles and whiskers 5% to 95%. The bound is local and for an unbiased "
         "estimate: with much noise, distant poses that fit as well raise the RMS above it, and the "

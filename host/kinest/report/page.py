@@ -7,17 +7,24 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from importlib.resources import files
 from itertools import pairwise
-from typing import Any
+from pathlib import Path
+from typing import Any, TypeAlias
 
 import jinja2
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from numpy.typing import NDArray
 
 from kinest.arrays import Floats, Ints
+from kinest.files.output import replacing
 
 # Okabe and Ito's palette, which survives colour blindness.
 BLUE, ORANGE, GREEN, RED, GREY = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#6b7482"
 MOST_POINTS = 4000
+SIMULATED = "Simulated: every reading on this page is computed."
+
+Panels: TypeAlias = NDArray[Any]  # of Axes
 
 
 @dataclass(frozen=True)
@@ -29,7 +36,9 @@ class Section:
     header: Sequence[str] = ()
 
 
-def panels(rows: int, columns: int = 1, height: float = 2.2, **options: Any) -> tuple[Figure, Any]:
+def panels(
+    rows: int, columns: int = 1, height: float = 2.2, **options: Any
+) -> tuple[Figure, Panels]:
     """A page-wide figure and its flat array of axes."""
     figure = Figure(figsize=(9.6, height * rows), layout="constrained")
     axes = figure.subplots(rows, columns, squeeze=False, **options).ravel()
@@ -38,14 +47,18 @@ def panels(rows: int, columns: int = 1, height: float = 2.2, **options: Any) -> 
     return figure, axes
 
 
-def trace(ax: Any, x: Floats, y: Floats, colour: str = BLUE, **style: Any) -> None:
+def trace(ax: Axes, x: Floats, y: Floats, colour: str = BLUE, **style: Any) -> None:
     """A line, however long."""
     rows = thinned(y)
     ax.plot(x[rows], y[rows], color=colour, **{"lw": 1.2, **style})
 
 
-def legend(ax: Any, **options: Any) -> None:
+def legend(ax: Axes, **options: Any) -> None:
     ax.legend(frameon=False, fontsize=9, **options)
+
+
+def legend_beside(ax: Axes, **options: Any) -> None:
+    legend(ax, loc="upper left", bbox_to_anchor=(1, 1), **options)
 
 
 def plain(name: str) -> str:
@@ -66,6 +79,11 @@ def thinned(values: Floats) -> Ints:
     return np.unique(rows)
 
 
+def every_nth(count: int, most: int) -> slice:
+    """Takes at most `most` of `count` rows, evenly."""
+    return slice(None, None, count // most + 1)
+
+
 def _embed(figure: Figure) -> str:
     image = io.BytesIO()
     with warnings.catch_warnings():
@@ -78,3 +96,9 @@ def render(title: str, sections: Sequence[Section], notice: str = "") -> str:
     source = files("kinest.report").joinpath("page.html").read_text(encoding="utf-8")
     template = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(source)
     return template.render(title=title, sections=sections, notice=notice, embed=_embed)
+
+
+def write_page(path: Path, title: str, sections: Sequence[Section], notice: str = "") -> None:
+    """A self-contained HTML file, with `notice` above the sections."""
+    with replacing(path) as stream:
+        stream.write(render(title, sections, notice))

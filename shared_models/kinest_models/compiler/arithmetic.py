@@ -1,19 +1,24 @@
-"""How the kernels' two arithmetics are spelt."""
+"""How the kernels' arithmetics are spelt."""
 
 import math
+import struct
 from dataclasses import dataclass
 
 from kinest_models.compiler.c_source import Dialect
 
 _CALLS = {
     **dict.fromkeys(("neg", "recip", "sqrt", "rsqrt", "sin", "cos", "exp", "log", "limit"), 1),
-    **dict.fromkeys(("add", "sub", "mul", "max", "atan2"), 2),
+    **dict.fromkeys(("floor", "wrap", "absent"), 1),
+    **dict.fromkeys(("add", "sub", "mul", "max", "atan2", "mod"), 2),
     **dict.fromkeys(("select", "madd"), 3),
 }
 _SPELLING = {op: f"num_{op}({', '.join(['{}'] * count)})" for op, count in _CALLS.items()} | {
     "msub": "num_madd(num_neg({}), {}, {})",
-    "lookup": "table_value({table}, {points}, {})",
-    "lookup_slope": "table_slope({table}, {points}, {})",
+    "lookup": "table_value({table}, {})",
+    "lookup_slope": "table_slope({table}, {})",
+    "grid": "grid_look_up({table}, {}, {}, GRID_VALUE)",
+    "grid_x_slope": "grid_look_up({table}, {}, {}, GRID_X_SLOPE)",
+    "grid_y_slope": "grid_look_up({table}, {}, {}, GRID_Y_SLOPE)",
 }
 
 
@@ -62,3 +67,39 @@ class _Fixed(Arithmetic):
 FIXED = _Fixed("kin_num", _SPELLING, "", "kin_fixed", "kin_fixed_state", ("kin_math_fixed.h",))
 FLOAT = Arithmetic("kin_num", _SPELLING, "_float", "kin_float", "kin_float", ("kin_num_float.h",))
 ARITHMETICS = {"fixed": FIXED, "float": FLOAT}
+
+
+class _Wide(Dialect):
+    def literal(self, value: float) -> str:
+        (bits,) = struct.unpack("<Q", struct.pack("<d", value))
+        return f"UINT64_C(0x{bits:016X} /* {value!r} */)"
+
+
+class _Sizes(Dialect):
+    def literal(self, value: float) -> str:
+        return f"({int(value)})" if value < 0 else str(int(value))
+
+
+# Fixed point's 53-bit numbers. Tables have only 30 bits to give.
+WIDE = _Wide(
+    "kin_wide",
+    {
+        op: text.replace("num_", "wide_")
+        if op in _CALLS
+        else f"wide_from_num({text.replace('{}', 'wide_round({})')})"
+        for op, text in _SPELLING.items()
+        if op not in ("madd", "msub", "rsqrt", "limit", "absent")
+    },
+)
+# Powers of two, for the estimates of rounding that choose between 30 and 53 bits.
+SIZES = _Sizes(
+    "int32_t",
+    {
+        "add": "({} + {})",
+        "sub": "({} - {})",
+        "neg": "(-{})",
+        "mul": "({} * {})",
+        "max": "kin_larger({}, {})",
+        "select": "({} ? {} : {})",
+    },
+)

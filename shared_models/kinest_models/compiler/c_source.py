@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import accumulate
 
 from kinest_models.compiler.graph import Graph, Node, ordered
 
@@ -61,6 +62,8 @@ _C_WORDS = [
     "exp",
     "log",
     "fabs",
+    "floor",
+    "floorf",
     "ldexp",
     "sqrtf",
     "sinf",
@@ -72,7 +75,8 @@ _C_WORDS = [
     "ldexpf",
 ]
 # Capitals may be macros, and these prefixes and suffixes belong to C or to the kernels.
-_NOT_OURS = r"[^a-z]|(kin|num|ud|ekf|table|state)_|.*_(t|filter|reset)$"
+_PREFIXES = "kin|num|ud|ekf|table|state|wide|grid|rotation|unit|plain|scaled|moves|changes"
+_NOT_OURS = rf"[^a-z]|({_PREFIXES})_|.*_(t|filter|reset)$"
 
 
 @dataclass(frozen=True)
@@ -104,7 +108,8 @@ DOUBLE = Dialect(
 
 def _bare(text: str) -> str:
     """Without the brackets around the whole, if there are any."""
-    return text[1:-1] if text.startswith("(") and text.endswith(")") else text
+    depths = accumulate((letter == "(") - (letter == ")") for letter in text[:-1])
+    return text[1:-1] if text.startswith("(") and all(depths) else text
 
 
 class Printer:
@@ -132,8 +137,9 @@ class Printer:
         """Adds a variable, under a name that is as near to `name` as C allows."""
         name = re.sub(r"\W", "_", name, flags=re.ASCII)
         name = f"v_{name}" if re.match(_NOT_OURS, name) else name
+        stem, number = re.sub(r"^t_\d+$", "t", name), len(self.lines)
         while name in self._taken:
-            name = f"{name}_{len(self.lines)}"
+            name, number = f"{stem}_{number}", number + 1
         self._taken.add(name)
         self.lines.append(f"const {self._dialect.type_name} {name} = {_bare(text)};")
         return name
@@ -143,6 +149,8 @@ class Printer:
         pending = [root]
         while pending:
             node = pending[-1]
+            if node not in self._text and (text := self._foreign(node)) is not None:
+                self._text[node] = text
             if node not in self._text:
                 op, args = self._shortcut(node)
                 missing = [arg for arg in args if arg not in self._text]
@@ -152,6 +160,13 @@ class Printer:
                 self._text[node] = self._spell(node, op, args)
             pending.pop()
         return _bare(self._text[root])
+
+    def _foreign(self, node: Node) -> str | None:
+        """How a node is spelt if it is not computed from its arguments in this arithmetic."""
+        return None
+
+    def _template(self, node: Node, op: str) -> str:
+        return self._dialect.spelling[op]
 
     def _fusable(self, node: Node, op: str) -> bool:
         alone = self._uses[node] == 1 and node not in self._text and node not in self._graph.names
@@ -178,9 +193,13 @@ class Printer:
             return node.label
         if op == "const":
             return self._dialect.literal(node.value)
-        table = self._graph.tables.get(node.label)
-        names = {"table": f"TABLE_{node.label}", "points": len(table.x)} if table else {}
-        text = self._dialect.spelling[op].format(*(self._text[arg] for arg in args), **names)
+        names = {}
+        if op.startswith("lookup"):
+            names["table"] = f"TABLE_{node.label}, {len(self._graph.tables[node.label].x)}"
+        elif op.startswith("grid"):
+            grid = self._graph.grids[node.label]
+            names["table"] = f"TABLE2D_{node.label}, {len(grid.x)}, {len(grid.y)}"
+        text = self._template(node, op).format(*(self._text[arg] for arg in args), **names)
         degrees = [self._degree.get(arg, 1) for arg in args]
         self._degree[node] = sum(degrees) if op in ("mul", "madd", "msub") else max(degrees)
         if self._degree[node] > _HIGHEST_DEGREE and "limit" in self._dialect.spelling:

@@ -8,6 +8,8 @@ from kinest_models.compiler.graph import Graph, Node, ordered
 def _carry(g: Graph, node: Node, index: int, slope: Node) -> Node:
     """`slope` times the derivative of the node with respect to its argument `index`."""
     a = node.args[0]
+    if node.op == "max" and node.args[1].op == "const" and g.slope_at_limits:
+        return g.select(g.sub(node.args[1], a), g.zero, slope)
     if node.op in ("max", "select"):
         test = a if node.op == "select" else g.sub(a, node.args[1])
         branch = index - (node.op == "select")
@@ -24,6 +26,7 @@ def _carry(g: Graph, node: Node, index: int, slope: Node) -> Node:
         case "recip":
             factor = g.neg(g.mul(node, node))
         case "sqrt":
+            g.singular.add(node)  # it has a value at zero, but no slope
             factor = g.mul(g.const(0.5), g.apply("recip", node))
         case "sin":
             factor = g.apply("cos", a)
@@ -39,14 +42,22 @@ def _carry(g: Graph, node: Node, index: int, slope: Node) -> Node:
             factor = g.apply("recip", a)
         case "lookup":
             factor = g.apply("lookup_slope", a, label=node.label)
+        case "grid":
+            factor = g.apply(("grid_x_slope", "grid_y_slope")[index], *node.args, label=node.label)
+        case "floor" | "frozen":
+            factor = g.zero
+        case "mod" if index:
+            factor = g.neg(g.apply("floor", g.mul(a, g.apply("recip", node.args[1]))))
+        case "mod":
+            factor = g.one
         case _:
             raise NotImplementedError(node.op)
     return g.mul(factor, slope)
 
 
-def _forward(g: Graph, outputs: Sequence[Node], variable: Node) -> list[Node]:
+def _forward(g: Graph, outputs: Sequence[Node], nodes: list[Node], variable: Node) -> list[Node]:
     slopes = {variable: g.one}
-    for node in ordered(outputs):
+    for node in nodes:
         terms = [
             _carry(g, node, i, slopes[arg]) for i, arg in enumerate(node.args) if arg in slopes
         ]
@@ -69,9 +80,16 @@ def _backward(g: Graph, output: Node, variables: Sequence[Node]) -> list[Node]:
     return [slopes.get(variable, g.zero) for variable in variables]
 
 
-def jacobian(g: Graph, outputs: Sequence[Node], variables: Sequence[Node]) -> list[list[Node]]:
-    """One row per output and one column per variable."""
-    if len(outputs) == 1 and len(variables) > 2:
+def jacobian(
+    g: Graph, outputs: Sequence[Node], variables: Sequence[Node], *, guarded: bool = False
+) -> list[list[Node]]:
+    """One row per output and one column per variable.
+
+    If `guarded`, the slope of a branch is used only where that branch is taken.
+    """
+    branches = guarded and any(node.op == "select" for node in ordered(outputs))
+    if len(outputs) == 1 and len(variables) > 2 and not branches:
         return [_backward(g, outputs[0], variables)]
-    columns = [_forward(g, outputs, variable) for variable in variables]
+    nodes = ordered(outputs)
+    columns = [_forward(g, outputs, nodes, variable) for variable in variables]
     return [[column[i] for column in columns] for i in range(len(outputs))]

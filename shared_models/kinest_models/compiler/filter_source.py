@@ -1,357 +1,353 @@
-"""Prints a filter's functions: the model's own expressions, then calls to the kernels."""
+"""Prints a filter's C file: the model's own expressions, then calls to the kernels."""
 
-from collections.abc import Iterable, Sequence
+import math
+from collections.abc import Collection, Sequence
 
-from kinest_models.compiler.arithmetic import Arithmetic
-from kinest_models.compiler.c_source import Printer, c_function
-from kinest_models.compiler.filter_header import functions, index_name, prototype
-from kinest_models.compiler.graph import Node, ordered
-from kinest_models.compiler.plan import Block, Noise, Plan, Reading, state_exponent, support
+from kinest_models.compiler import predict_source, update_source
+from kinest_models.compiler.access_source import MOST_SPELT_STATES, Access
+from kinest_models.compiler.arithmetic import split
+from kinest_models.compiler.blocks import Block
+from kinest_models.compiler.c_source import c_function
+from kinest_models.compiler.filter_header import functions, prototype
+from kinest_models.compiler.graph import ordered, support
+from kinest_models.compiler.printers import Narrow, Target, Wide, factors, mask, scoped
 from kinest_models.language import Quantity
 
 # A model within these limits has its arithmetic inlined, and its kernels unrolled too.
-MOST_INLINED_OPERATIONS = 40
+MOST_INLINED_OPERATIONS = 60
 MOST_UNROLLED_STATES = 3
+MOST_UNROLLED_PLAIN_STATES = 4
 MOST_UNROLLED_CALLS = 8
-_LOCALS = (
-    *("filter", "inputs", "signals", "settings", "states", "variances", "rows", "health", "dither"),
-    *("scratch", "correction", "reading", "effect", "transition", "h", "f", "i", "j"),
-)
+# A larger one may still have its sparse loops unrolled, or its dense ones.
+MOST_UNROLLED_TERMS = 64
+MOST_UNROLLED_WIDTH = 16
+# In a filter this small, inlined arithmetic in the factors would be much of the flash.
+MOST_STATES_FOR_CALLS = 2
 
 
-def _indent(lines: Iterable[str]) -> list[str]:
-    return [f"    {line}" for line in lines]
+def _is_short(value: float) -> bool:
+    """Whether 30 bits hold it exactly."""
+    return math.ldexp(*split(value)) == value
 
 
-def _factors(block: Block) -> str:
-    return f"filter->factors + {block.offset}" if block.offset else "filter->factors"
-
-
-class FilterSource:
+class FilterSource(Access):
     """Each public method returns the body of the C function of its name."""
 
-    def __init__(self, plan: Plan, arithmetic: Arithmetic) -> None:
-        self.plan, self.model, self.arithmetic = plan, plan.model, arithmetic
-        self.prefix = plan.model.name + arithmetic.suffix
-        self.widest = max(len(block.states) for block in plan.blocks)
-        self.constants = plan.constants()
+    def __init__(self, target: Target) -> None:
+        super().__init__(target)
+        self._exponents = target.precision.exponents
+        self._update = update_source.Update(target)
 
-    def _state(self, i: int) -> str:
-        return f"&filter->states[{self._index('state', self.model.states[i])}]"
-
-    def _index(self, kind: str, quantity: Quantity) -> str:
-        return index_name(self.plan, kind, quantity)
-
-    def _printer(self, roots: Sequence[Node], *, starting: bool = False) -> Printer:
-        g = self.plan.graph
-        printer = Printer(g, self.arithmetic, roots, _LOCALS)
-        for quantity in self.model.inputs:
-            printer.bind(g.input(quantity.name), f"inputs[{self._index('input', quantity)}]")
-        for quantity in self.model.settings:
-            printer.bind(g.input(quantity.name), f"settings[{self._index('setting', quantity)}]")
-        if not starting:
-            for k, node in enumerate(self.constants):
-                printer.bind(node, f"filter->constants[{k}]")
-        needed = set(ordered(roots))
-        for i, node in enumerate(self.plan.states):
-            if node in needed:
-                printer.bind(node, printer.declare(node.label, f"state_value({self._state(i)})"))
-        return printer
-
-    def _outside(self, value: str, quantity: Quantity) -> str:
-        assert quantity.range is not None
-        low, high = map(self.arithmetic.literal, quantity.range)
-        return f"num_less({value}, {low}) ||\n        num_less({high}, {value})"
-
-    def _range_checks(self, kind: str, quantities: Sequence[Quantity]) -> list[str]:
+    def _range_checks(self, quantities: Sequence[Quantity], required: Collection[str]) -> list[str]:
         lines = []
         for quantity in quantities:
-            value = f"{kind}s[{self._index(kind, quantity)}]"
-            test = f"num_is_missing({value})"
-            if quantity.range:
-                test += f" ||\n        {self._outside(value, quantity)}"
-            lines += [f"if ({test}) {{", "    health |= KIN_OUT_OF_RANGE;", "}"]
+            missing = f"num_is_missing({self.target.value(quantity)})"
+            outside = self.target.outside(quantity)
+            if quantity.name in required:
+                test = f"{missing} ||\n        {outside}" if outside else missing
+            else:
+                test = f"!{missing} &&\n        {outside}" if outside else ""
+            if test:
+                lines += scoped(f"if ({test})", ["health |= KIN_OUT_OF_RANGE;"])
         return lines
-
-    def _add(self, i: int, change: str) -> str:
-        move = state_exponent(self.model.states[i]) is None
-        return f"health |= state_{'move' if move else 'add'}({self._state(i)}, {change});"
-
-    def _vector(self, name: str, printer: Printer, nodes: Sequence[Node], const: bool) -> list[str]:
-        """Element by element, since an initialiser list may become a call to memcpy."""
-        if const and all(node.op == "const" for node in nodes):
-            items = [
-                f"    {self.arithmetic.initialiser(n.value)}, /* {n.value:.9g} */" for n in nodes
-            ]
-            return [f"static const kin_num {name}[{len(nodes)}] = {{", *items, "};"]
-        stores = [f"{name}[{i}] = {printer.expression(node)};" for i, node in enumerate(nodes)]
-        return [f"kin_num {name}[{len(nodes)}];", *stores]
 
     def defaults(self) -> list[str]:
         return [
-            f"settings[{self._index('setting', s)}] = {self.arithmetic.literal(s.default)};"
+            f"{self.target.value(s)} = {self.target.arithmetic.literal(s.default)};"
             for s in self.model.settings
         ] or ["(void)settings;"]
 
-    def init(self) -> list[str]:
-        plan = self.plan
-        printer = self._printer(
-            [*self.constants, *plan.initial, *plan.initial_variance], starting=True
-        )
-        body = [
-            f"filter->constants[{k}] = {printer.expression(node)};"
-            for k, node in enumerate(self.constants)
-        ]
-        body += self._vector("states", printer, plan.initial, const=False)
-        body += self._vector("variances", printer, plan.initial_variance, const=False)
+    def begin(self) -> list[str]:
+        target, plan, precision = self.target, self.plan, self.target.precision
+        roots = [*precision.constants, *plan.initial, *plan.initial_variance]
+        printer = Narrow(target, roots, starting=True)
+        body = printer.stores("filter->constants", precision.constants)
+        body += printer.vector("states", plan.initial)
+        body += printer.vector("variances", plan.initial_variance)
+        after = []
+        if target.wide:
+            wide = Wide(printer, [*precision.wide_constants, *plan.initial * 2], printer.lines)
+            for k, node in enumerate(precision.wide_constants):
+                body.append(f"filter->wide_constants[{k}] = {wide.expression(node)};")
+            for i, node in enumerate(plan.initial):
+                if i not in plan.turning and not (node.op == "const" and _is_short(node.value)):
+                    value = wide.expression(node)
+                    body.append(f"states[{i}] = wide_round({value});")
+                    rest = f"wide_remainder({value})"
+                    after.append(f"health |= state_add({target.state(i)}, {rest});")
+        if plan.starts:
+            after.append(f"filter->waiting = {mask(update_source.started_states(target))};")
+        checks = self._range_checks(self.model.settings, [s.name for s in self.model.settings])
+        lines = ["uint32_t health = 0;", target.unused("settings"), *checks, *printer.lines, *body]
+        if not after:
+            return [*lines, f"return health | {self.prefix}_reset(filter, states, variances);"]
         return [
-            "uint32_t health = 0;",
-            *(self._range_checks("setting", self.model.settings) or ["(void)settings;"]),
-            *printer.lines,
-            *body,
-            f"return health | {self.prefix}_reset(filter, states, variances);",
+            *lines,
+            f"health |= {self.prefix}_reset(filter, states, variances) & KIN_OVERFLOW;",
+            *after,
+            "return review(filter, health);",
         ]
+
+    def init(self) -> list[str]:
+        return [f"return begin({self.target.arguments('settings', given=False)});"]
+
+    def init_wide(self) -> list[str]:
+        lines = self.converted("wide_round_all", "wide_", "settings")
+        if not self.target.wide:
+            return [*lines, f"return {self.prefix}_init(filter, settings);"]
+        return [*lines, f"return begin({self.target.arguments('settings')});"]
+
+    def _is_looped(self, block: Block) -> bool:
+        """Whether its states are many, and all have a fixed Q format."""
+        alike = all(
+            self._exponents[i] is not None and i not in self.plan.turning for i in block.states
+        )
+        return alike and len(block.states) > MOST_SPELT_STATES
+
+    def _each_state(self, block: Block, body: Sequence[str]) -> list[str]:
+        """A loop over the filter's state i, which is the block's state j."""
+        head = f"for (int j = 0; j < {len(block.states)}; j++)"
+        return scoped(head, [f"const int i = ORDER[{block.start} + j];", *body])
+
+    def _start_block(self, block: Block) -> list[str]:
+        target, lines = self.target, []
+        if self._is_looped(block):
+            body = [
+                "state_clear(&filter->states[i], PLACES[i].exponent);",
+                "health |= state_add(&filter->states[i], states[i]);",
+                f"health |= ud_start({factors(block)}, j, variances[i]);",
+            ]
+            return self._each_state(block, body)
+        for j, i in enumerate(block.states):
+            state = self.model.states[i]
+            lines.append(f"state_clear({target.state(i)}, {self._exponents[i] or 0});")
+            if i not in self.plan.turning:
+                lines.append(target.add(i, target.value(state)))
+            variance = f"variances[{target.index(state)}]"
+            lines.append(f"health |= ud_start({factors(block)}, {j}, {variance});")
+        return lines
 
     def reset(self) -> list[str]:
+        target = self.target
         lines = ["uint32_t health = 0;", "filter->dither = 0;", "filter->overflow = 0;"]
-        lines += [f"filter->doubts[{k}] = 0;" for k in range(len(self.model.signals))]
+        if self._q:
+            lines.append("filter->scaled = false;")
+        if self.plan.starts:
+            lines.append("filter->waiting = 0;")
+        lines += [f"filter->doubts[{k}] = 0;" for k in range(len(self.plan.readings))]
         for block in self.plan.blocks:
-            lines.append(f"ud_clear({len(block.states)}, {_factors(block)});")
-            for j, i in enumerate(block.states):
-                index = self._index("state", self.model.states[i])
-                lines += [
-                    f"state_clear({self._state(i)}, {state_exponent(self.model.states[i]) or 0});",
-                    self._add(i, f"states[{index}]"),
-                    f"health |= ud_start({_factors(block)}, {j}, variances[{index}]);",
-                ]
+            lines.append(f"ud_clear({len(block.states)}, {factors(block)});")
+            lines += self._start_block(block)
+        for block in target.scaled:
+            if block.general:
+                lines.append(f"scaled_restart(&filter->guard_{self.plan.blocks.index(block)});")
+            else:
+                lines.append(f"scaled_start({target.both_forms(block)});")
+        lines += [
+            f"health |= rotation_from_vector(filter->rotations[{r}], &states[{rotation.first}]);"
+            for r, rotation in enumerate(self.model.rotations)
+        ]
         return [*lines, "return review(filter, health);"]
 
-    def _transition(self, printer: Printer, block: Block) -> list[str]:
-        n, f = len(block.states), self.plan.transition
-        m, lines = block.general, []
-        if m:
-            entries = [f[i][j] for i in block.states[:m] for j in block.states]
-            body = self._vector("transition", printer, entries, const=False)
-            body.append(f"ud_transform({n}, {m}, {_factors(block)}, transition, scratch);")
-            lines = ["{", *_indent(body), "}"]
-        return lines + [
-            f"ud_shear({n}, {_factors(block)}, {row}, {column}, {printer.expression(f[i][j])});"
-            for row, i in enumerate(block.states)
-            for column, j in enumerate(block.states)
-            if m <= row < column and not f[i][j].equals(0)
-        ]
+    def _bounds(self, i: int) -> str:
+        state = self.model.states[i]
+        assert state.range is not None
+        exponent = self._exponents[i] or 0
+        low, high = (self.target.arithmetic.state_bound(end, exponent) for end in state.range)
+        return f"{self.target.state(i)}, {low},\n{' ' * 22}{high}"
 
-    def _noise(self, printer: Printer, noise: Noise) -> list[str]:
-        block = self.plan.block_of(support(noise.effect)[0])
-        effect = [noise.effect[i] for i in block.states]
-        last, variance = support(effect)[-1], printer.expression(noise.variance)
-        if len(support(effect)) == 1 and effect[last].equals(1):
-            return [f"ud_add_diagonal({_factors(block)}, {last}, {variance}, dither, scratch);"]
-        stores = [f"scratch[{j}] = {printer.expression(effect[j])};" for j in range(last + 1)]
-        return [*stores, f"ud_add({_factors(block)}, {last}, scratch, {variance}, dither);"]
+    def _confinements(self) -> list[str]:
+        lines = []
+        for i, state in enumerate(self.model.states):
+            if state.angle:
+                lines.append(f"state_wrap({self.target.state(i)});")
+            elif state.bounded:
+                lines.append(f"state_clamp({self._bounds(i)});")
+        return lines
 
-    def _opening(self) -> list[str]:
-        return [
-            "const uint32_t dither = ud_next_dither(&filter->dither);",
-            f"kin_num scratch[{2 * self.widest}];",
-            "uint32_t health = 0;",
-        ]
-
-    def advance(self) -> list[str]:
-        plan, printer = self.plan, self._printer(self.plan.prediction_roots)
-        body = [self._add(i, printer.expression(plan.changes[i])) for i in support(plan.changes)]
-        for block in plan.blocks:
-            body += self._transition(printer, block)
-        for noise in plan.noises:
-            body += self._noise(printer, noise)
-        unused = "(void)inputs, (void)scratch, (void)dither;"
-        return [*self._opening(), unused, *printer.lines, "", *body, "return health;"]
-
-    def _reading(self, printer: Printer, reading: Reading) -> list[str]:
-        block = self.plan.block_of(support(reading.slopes)[0])
-        n, h = len(block.states), [reading.slopes[i] for i in block.states]
-        first, start = support(h)[0], self._start(block)
-        index = self._index("signal", reading.signal)
-        value, correction = f"signals[{index}]", f"correction + {start}"
-        residual = f"num_sub({value}, {printer.expression(reading.prediction)})"
-        residual = f"num_wrap({residual})" if reading.signal.angle else residual
-        earlier = self.plan.readings[: self.plan.readings.index(reading)]
-        corrected = any(support(other.slopes)[0] in block.states for other in earlier)
-        if len(support(h)) == 1 and h[first].equals(1):
-            body = [f"ekf_direct({n}, {_factors(block)}, {first}, f);"]
-            if corrected:
-                residual = f"num_sub({residual}, correction[{start + first}])"
+    def _range_check(self, i: int) -> list[str]:
+        target, state = self.target, self.model.states[i]
+        if state.range is None or state.angle or state.bounded:
+            return []
+        if target.fixed and self._exponents[i] is None:
+            low, high = map(target.arithmetic.literal, state.range)
+            outside = f"state_strays({target.state(i)}, {low},\n{' ' * 21}{high})"
         else:
-            body = self._vector("h", printer, h, const=True)
-            body.append(f"ud_project({n}, {_factors(block)}, {first}, h, f);")
-            if corrected:
-                residual = f"ekf_corrected({n}, {first}, h, {correction}, {residual})"
-        body += [
-            f"reading.value = {value};",
-            f"reading.residual = {residual};",
-            f"reading.variance = {printer.expression(reading.variance)};",
-            f"reading.gate2 = {printer.expression(reading.gate2)};",
-            f"health |= ekf_update({n}, {_factors(block)}, {first}, f, &reading, dither,",
-            f"                     &filter->doubts[{index}], {correction}, scratch);",
-        ]
-        if reading.signal.range is None:
-            return [f"if (!num_is_missing({value})) {{", *_indent(body), "}"]
-        return [
-            f"if (num_is_missing({value})) {{",
-            "    /* Nothing to take in. */",
-            f"}} else if ({self._outside(value, reading.signal)}) {{",
-            "    health |= KIN_REJECTED | KIN_OUT_OF_RANGE;",
-            "} else {",
-            *_indent(body),
-            "}",
-        ]
+            outside = f"state_outside({self._bounds(i)})"
+        return scoped(f"if ({outside})", ["health |= KIN_OUT_OF_RANGE;"])
 
-    def _start(self, block: Block) -> int:
-        """Where the block's states begin, in the order of the factors."""
-        return sum(len(b.states) for b in self.plan.blocks if b.offset < block.offset)
+    def _coarse_check(self, block: Block, state: str, j: int | str) -> list[str]:
+        n, diagonal = len(block.states), f"filter->factors[{block.offset} + UD_AT({j}, {j})]"
+        check = f"health |= ekf_coarse({state}, {n}, {factors(block)}, {j});"
+        return scoped(f"if (state_is_coarse({state}, {diagonal}))", [check])
 
-    def correct(self) -> list[str]:
-        printer = self._printer(self.plan.update_roots)
-        body = [line for reading in self.plan.readings for line in self._reading(printer, reading)]
-        order = [i for block in self.plan.blocks for i in block.states]
-        return [
-            *self._opening(),
-            f"kin_num f[{self.widest}];",
-            f"kin_num correction[{len(order)}];",
-            "ekf_reading reading;",
-            "(void)inputs;",
-            *(f"correction[{k}] = NUM_ZERO;" for k in range(len(order))),
-            *printer.lines,
-            "",
-            *body,
-            *(self._add(i, f"correction[{k}]") for k, i in enumerate(order)),
-            "return health;",
-        ]
+    def _covariance_checks(self, block: Block) -> list[str]:
+        target, n, b = self.target, len(block.states), self.plan.blocks.index(block)
+        tidy = [] if self.model.steady else [f"health |= ud_tidy({n}, {factors(block)});"]
+        if not target.fixed:
+            return tidy
+        plain, factored = [], []
+        for j, i in enumerate(block.states):
+            if (exponent := self._exponents[i]) is not None:
+                where = f"{target.state(i)}, {exponent}, {n}, filter->plain_{b}, {j}"
+                plain.append(f"health |= scaled_coarse({where});")
+                factored += self._coarse_check(block, target.state(i), j)
+        if self._is_looped(block):
+            factored = self._each_state(block, self._coarse_check(block, "&filter->states[i]", "j"))
+        if block in target.scaled:
+            return target.either(block, plain, tidy + factored)
+        return tidy + factored
 
     def review(self) -> list[str]:
-        lines = []
+        lines = self._confinements()
         for block in self.plan.blocks:
-            lines.append(f"health |= ud_tidy({len(block.states)}, {_factors(block)});")
-            for j, i in enumerate(block.states):
-                state = self.model.states[i]
-                if state.range and (exponent := state_exponent(state)) is not None:
-                    low, high = (self.arithmetic.state_bound(end, exponent) for end in state.range)
-                    diagonal = f"filter->factors[{block.offset} + UD_AT({j}, {j})]"
-                    lines += [
-                        f"if (state_outside({self._state(i)}, {low},\n{' ' * 22}{high})) {{",
-                        "    health |= KIN_OUT_OF_RANGE;",
-                        "}",
-                        f"if (state_is_coarse({self._state(i)}, {diagonal})) {{",
-                        "    health |= KIN_IMPRECISE;",
-                        "}",
-                    ]
+            lines += self._covariance_checks(block)
+            lines += [line for i in block.states for line in self._range_check(i)]
+        if self.plan.starts:
+            lines += scoped("if (filter->waiting)", ["health |= KIN_UNDETERMINED;"])
         lines.append("filter->overflow |= (uint8_t)(health & KIN_OVERFLOW);")
         return [*lines, "return health | filter->overflow;"]
 
-    def _entry(self, *work: str) -> list[str]:
-        checks = self._range_checks("input", self.model.inputs)
-        calls = [f"health |= {call};" for call in work]
-        return ["uint32_t health = 0;", *checks, *calls, "return review(filter, health);"]
+    def _entry(self, *, predicts: bool, updates: bool, given: bool = False) -> list[str]:
+        target = self.target
+        required = self.plan.required_inputs if predicts else ()
+        lines = ["uint32_t health = 0;", *self._range_checks(self.model.inputs, required)]
+        if self._q:
+            return lines + self._q.entry(predicts=predicts, updates=updates)
+        both = target.arguments("inputs", "signals", given=given)
+        if predicts:
+            lines.append(f"health |= advance({target.arguments('inputs', given=given)});")
+        if updates and self.plan.starts:
+            lines += scoped("if (filter->waiting)", [f"health |= take_first({both});"])
+        if updates and (predicts or self.plan.starts) and self._confinements():
+            lines += self._confinements()
+        if updates and self._update.leaps:
+            lines += ["int leap = -1;", "do {", f"    health |= correct({both}, &leap);"]
+            lines.append("} while (leap >= 0);")
+        elif updates:
+            lines.append(f"health |= correct({both});")
+        return [*lines, "return review(filter, health);"]
 
     def predict(self) -> list[str]:
-        return self._entry("advance(filter, inputs)")
+        return self._entry(predicts=True, updates=False)
 
     def update(self) -> list[str]:
-        return self._entry("correct(filter, inputs, signals)")
+        return self._entry(predicts=False, updates=True)
 
     def step(self) -> list[str]:
-        return self._entry("advance(filter, inputs)", "correct(filter, inputs, signals)")
+        return self._entry(predicts=True, updates=True)
 
-    def states(self) -> list[str]:
-        return [
-            f"for (int i = 0; i < {len(self.model.states)}; i++) {{",
-            "    states[i] = state_value(&filter->states[i]);",
-            "}",
-        ]
-
-    def variances(self) -> list[str]:
-        return [
-            f"variances[{self._index('state', self.model.states[i])}] = "
-            f"ud_entry({len(block.states)}, {_factors(block)}, {j}, {j});"
-            for block in self.plan.blocks
-            for j, i in enumerate(block.states)
-        ]
-
-    def _per_block(self, target: str, width: int, kernel: str) -> list[str]:
-        lines = [
-            f"for (int i = 0; i < {len(self.model.states) * width}; i++) {{",
-            f"    {target}[i] = NUM_ZERO;",
-            "}",
-        ]
-        for block in self.plan.blocks:
-            order = f"ORDER + {self._start(block)}"
-            lines.append(
-                f"{kernel}({len(block.states)}, {_factors(block)}, {order}, {width}, {target});"
-            )
-        return lines
-
-    def covariance(self) -> list[str]:
-        return self._per_block("matrix", len(self.model.states), "ud_scatter")
-
-    def linearise(self) -> list[str]:
-        plan, n = self.plan, len(self.model.states)
-        printer, width = self._printer(plan.prediction_roots[n:]), 2 * n + len(plan.noises)
-        body = self._per_block("rows", width, "ud_scatter_root")
-        for i, row in enumerate(plan.transition):
-            body += [
-                f"rows[{i * width + n + j}] = {printer.expression(row[j])};" for j in support(row)
-            ]
-        for k, noise in enumerate(plan.noises):
-            sigma = f"num_sqrt({printer.expression(noise.variance)})"
-            for i in support(noise.effect):
-                effect = printer.expression(noise.effect[i])
-                body.append(f"rows[{i * width + 2 * n + k}] = num_mul({effect}, {sigma});")
-        return ["(void)inputs;", *printer.lines, *body]
+    def step_wide(self) -> list[str]:
+        lines = self.converted("wide_round_all", "wide_", "inputs", "signals")
+        if not self.target.wide:
+            return [*lines, f"return {self.prefix}_step(filter, inputs, signals);"]
+        return [*lines, *self._entry(predicts=True, updates=True, given=True)]
 
     def _tables(self) -> list[str]:
-        texts = []
-        used = {
-            node.label for node in ordered(self.plan.every_root) if node.op.startswith("lookup")
-        }
-        for name, table in self.plan.graph.tables.items():
+        g, spell = self.plan.graph, self.target.arithmetic.initialiser
+        nodes, texts = ordered(self.plan.every_root), []
+        for name in sorted({node.label for node in nodes if node.op.startswith("lookup")}):
+            table = g.tables[name]
+            points = zip(table.x, table.y, (*table.slopes, table.slopes[-1]), strict=True)
             rows = [
-                f"    {{{', '.join(map(self.arithmetic.initialiser, point))}}},"
-                f" /* {point[0]:g}, {point[1]:g} */\n"
-                for point in zip(table.x, table.y, (*table.slopes, 0.0), strict=True)
+                f"    {{{', '.join(map(spell, p))}}}, /* {p[0]:g}, {p[1]:g} */\n" for p in points
             ]
-            if name in used:
-                texts.append(f"static const kin_point TABLE_{name}[] = {{\n{''.join(rows)}}};\n")
+            texts.append(f"static const kin_point TABLE_{name}[] = {{\n{''.join(rows)}}};\n")
+        for name in sorted({node.label for node in nodes if node.op.startswith("grid")}):
+            grid = g.grids[name]
+            rows = [f"    {spell(v)}, /* {v:g} */\n" for v in (*grid.x, *grid.y, *grid.values)]
+            texts.append(f"static const kin_num TABLE2D_{name}[] = {{\n{''.join(rows)}}};\n")
         return texts
 
-    def text(self) -> str:
-        own, tables = f"{self.prefix}_filter *filter", self._tables()
-        headers = [*self.arithmetic.headers, "kin_ekf.h"] + ["kin_table.h"] * bool(tables)
-        small = self.plan.operations() <= MOST_INLINED_OPERATIONS
-        calls = len(self.plan.noises) + len(self.plan.readings)
-        unrolled = small and self.widest <= MOST_UNROLLED_STATES and calls <= MOST_UNROLLED_CALLS
-        headers += ["kin_compact.h"] * (not small)
-        order = ", ".join(str(i) for block in self.plan.blocks for i in block.states)
-        private = {
-            "review": (f"{own}, uint32_t health", "Checks what a step has left behind."),
-            "advance": (f"{own}, const kin_num *inputs", "The dynamics."),
-            "correct": (
-                f"{own}, const kin_num *inputs, const kin_num *signals",
+    def _unrolling(self, calls: int) -> list[str]:
+        """Which of kin_plain.h's options are worth their flash."""
+        plan = self.plan
+        sizes = {len(block.states) for block in self.target.scaled or plan.blocks}
+        if max(sizes) <= MOST_UNROLLED_PLAIN_STATES and calls <= MOST_UNROLLED_CALLS:
+            return ["UNROLLED"]
+        vectors = [*plan.transition, *(reading.slopes for reading in plan.readings)]
+        options = []
+        if not self._q and sum(len(support(each)) for each in vectors) <= MOST_UNROLLED_TERMS:
+            options.append("SPARSE")
+        if len(sizes) == 1 and max(sizes) <= MOST_UNROLLED_WIDTH:
+            options.append("DENSE")
+        return options
+
+    def _includes(self, *, tables: bool) -> str:
+        target, plan = self.target, self.plan
+        headers = [*target.arithmetic.headers, "kin_ekf.h"]
+        if target.fixed:
+            headers.append("kin_math_wide.h" if target.wide else "kin_wide.h")
+        if tables:
+            headers.append("kin_table.h")
+        small = plan.operations() <= MOST_INLINED_OPERATIONS and not self.model.rotations
+        calls = len(plan.noises) + len(plan.readings)
+        unrolled = target.widest <= MOST_UNROLLED_STATES and calls <= MOST_UNROLLED_CALLS
+        lines = ["#define KIN_UNROLLED\n"] if small and unrolled else []
+        if self._q:
+            # The factors serve only the first steps and the odd ones, so they are built for size.
+            lines = ["#define KIN_SMALLEST\n"]
+            tiny = self.count <= MOST_STATES_FOR_CALLS
+            headers.insert(headers.index("kin_ekf.h") + (0 if tiny else 1), "kin_compact.h")
+            headers.append("kin_q.h")
+        if target.scaled:
+            headers.append("kin_scaled.h")
+        if self._q or target.scaled:
+            lines += [f"#define KIN_PLAIN_{name}\n" for name in self._unrolling(calls)]
+        if not small and not self._q:
+            headers.append("kin_compact.h")
+        if self.model.rotations:
+            headers.append("kin_rotation.h")
+        return "".join(lines + [f'#include "{name}"\n' for name in headers])
+
+    def _private_functions(self) -> list[str]:
+        target, own = self.target, f"{self.prefix}_filter *filter"
+        both = target.parameters("inputs", "signals")
+        listed = [
+            (
+                f"review({own}, uint32_t health)",
+                self.review(),
+                "Checks what a step has left behind.",
+            ),
+            (
+                f"assign({own}, int state, kin_num value, kin_num variance)",
+                self.assign(),
+                "Sets one state, and makes it independent of the others.",
+            ),
+            (
+                f"begin({target.parameters('settings')})",
+                self.begin(),
+                "The constants and the prior.",
+            ),
+            (
+                f"advance({target.parameters('inputs')})",
+                predict_source.advance(target),
+                "The dynamics.",
+            ),
+            (
+                f"correct({both}{', int *leap' if self._update.leaps else ''})",
+                self._update.take_in(),
                 "The signals, all linearised about the predicted states.",
             ),
-        }
+        ]
+        if self.plan.starts:
+            comment = "Starts the states that have waited for these readings."
+            listed.append((f"take_first({both})", update_source.take_first(target), comment))
+        return [c_function(f"static uint32_t {head}", body, text) for head, body, text in listed]
+
+    def text(self) -> str:
+        tables = self._tables()
+        order = ", ".join(str(i) for block in self.plan.blocks for i in block.states)
         parts = [
             f'#include "{self.prefix}.h"\n',
-            "#define KIN_UNROLLED\n" * unrolled
-            + "".join(f'#include "{name}"\n' for name in headers),
+            self._includes(tables=bool(tables)),
             "/* The states in the order of the factors. */\n"
             f"static const uint8_t ORDER[] = {{{order}}};\n",
+            self.places(),
             *tables,
+            *self._private_functions(),
+            *(self._q.parts() if self._q else []),
         ]
-        for name, (parameters, comment) in private.items():
-            head = f"static uint32_t {name}({parameters})"
-            parts.append(c_function(head, getattr(self, name)(), comment))
-        for name in functions(self.arithmetic):
-            parts.append(
-                c_function(prototype(self.plan, self.arithmetic, name), getattr(self, name)())
-            )
+        for name in functions(self.target):
+            parts.append(c_function(prototype(self.target, name), getattr(self, name)()))
         return "\n".join(parts)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 
-from kinest_models.symbolic import Table
+from kinest_models.symbolic import Grid, Table
 
 # What each operation means on numbers. `select` picks its second argument if its first is positive.
 MEANING: dict[str, Callable[..., float]] = {
@@ -22,6 +22,9 @@ MEANING: dict[str, Callable[..., float]] = {
     "max": max,
     "select": lambda test, a, b: a if test > 0 else b,
     "change": lambda _: 0.0,
+    "floor": lambda a: float(math.floor(a)),
+    "mod": lambda a, b: a % b,
+    "wrap": lambda a: math.remainder(a, math.tau),
 }
 
 
@@ -33,7 +36,7 @@ class Node:
     op: str
     args: tuple["Node", ...] = ()
     value: float = 0.0  # of a `const`
-    label: str = ""  # of an `input`, or the table of a `lookup` or `lookup_slope`
+    label: str = ""  # of an `input`, or the table of a `lookup`, a `grid` or their slopes
 
     def equals(self, number: float) -> bool:
         return self.op == "const" and self.value == number
@@ -42,10 +45,15 @@ class Node:
 class Graph:
     """Builds nodes, folding constants, zeros and ones on the way."""
 
-    def __init__(self) -> None:
+    def __init__(self, *, slope_at_limits: bool = False) -> None:
+        # Whether a value that is exactly at a constant limit still has its slope.
+        self.slope_at_limits = slope_at_limits
         self._nodes: dict[tuple[object, ...], Node] = {}
         self.names: dict[Node, str] = {}
         self.tables: dict[str, Table] = {}
+        self.grids: dict[str, Grid] = {}
+        # Where these are not defined, the filter raises a flag and the compiler does not refuse.
+        self.singular: set[Node] = set()
         self.zero = self.const(0)
         self.one = self.const(1)
 
@@ -118,14 +126,33 @@ class Graph:
     def substitute(self, roots: Iterable[Node], replacements: Mapping[Node, Node]) -> list[Node]:
         """The same computation with some nodes replaced."""
         roots = list(roots)
-        rebuilt = dict(replacements)
-        for node in ordered(roots):
-            if node not in rebuilt:
-                args = [rebuilt[arg] for arg in node.args]
-                rebuilt[node] = self.apply(node.op, *args, label=node.label) if args else node
-                if node in self.names:
-                    self.names.setdefault(rebuilt[node], self.names[node])
+        rebuilt = self.rebuild(roots, lambda old, new: replacements.get(old, new))
         return [rebuilt[root] for root in roots]
+
+    def rebuild(
+        self, roots: Iterable[Node], rule: Callable[[Node, Node], Node]
+    ) -> dict[Node, Node]:
+        """What each node becomes, if `rule` is given it and its copy on the rebuilt arguments."""
+        rebuilt: dict[Node, Node] = {}
+        for node in ordered(roots):
+            args = [rebuilt[arg] for arg in node.args]
+            copy = self.apply(node.op, *args, label=node.label) if args else node
+            rebuilt[node] = rule(node, copy)
+            if node in self.names and rebuilt[node] is copy:
+                self.names.setdefault(copy, self.names[node])
+            if node in self.singular:
+                self.singular.add(copy)
+        return rebuilt
+
+    def select(self, test: Node, yes: Node, no: Node) -> Node:
+        return self.apply("select", test, yes, no)
+
+    def abs(self, node: Node) -> Node:
+        return self.apply("max", node, self.neg(node))
+
+    def clamp(self, node: Node, low: float, high: float) -> Node:
+        raised = self.apply("max", node, self.const(low))
+        return self.neg(self.apply("max", self.neg(raised), self.const(-high)))
 
     def settle(self, roots: Iterable[Node]) -> list[Node]:
         """Set infinitesimal changes to zero, once all derivatives have been taken."""
@@ -144,3 +171,16 @@ def ordered(roots: Iterable[Node]) -> list[Node]:
             seen.add(node)
             pending.extend(node.args)
     return sorted(seen, key=lambda node: node.serial)
+
+
+def inputs_of(roots: Iterable[Node]) -> set[str]:
+    return {node.label for node in ordered(roots) if node.op == "input"}
+
+
+def is_abs(node: Node) -> bool:
+    return node.op == "max" and any(a.op == "neg" and a.args[0] in node.args for a in node.args)
+
+
+def support(vector: Iterable[Node]) -> list[int]:
+    """Where a vector is not plainly zero."""
+    return [i for i, node in enumerate(vector) if not node.equals(0)]

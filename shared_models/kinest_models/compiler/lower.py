@@ -7,16 +7,36 @@ import sympy as sp
 
 from kinest_models.compiler.graph import Graph, Node
 from kinest_models.errors import ModelError
-from kinest_models.symbolic import Change, Expr, Lookup, Named, at_least, at_most, let
+from kinest_models.symbolic import (
+    Change,
+    Expr,
+    Grid,
+    GridLookup,
+    Lookup,
+    Named,
+    Table,
+    at_least,
+    at_most,
+    let,
+)
 
+_LARGE_OFFSET = 16
 _DIRECT = {
     sp.sin: "sin",
     sp.cos: "cos",
     sp.atan2: "atan2",
     sp.exp: "exp",
     sp.log: "log",
+    sp.floor: "floor",
+    sp.Mod: "mod",
     Change: "change",
 }
+
+
+def _less_offset(values: tuple[float, ...]) -> tuple[float, tuple[float, ...]]:
+    """A table holds 30 bits, so an offset that dwarfs its spread is kept outside it."""
+    offset = values[0] if abs(values[0]) > _LARGE_OFFSET * (max(values) - min(values)) else 0.0
+    return offset, tuple(value - offset for value in values)
 
 
 def _tanh(x: Expr) -> Expr:
@@ -30,8 +50,7 @@ def _sign(x: Expr) -> Expr:
 _REWRITTEN: dict[object, Callable[[Expr], Expr]] = {
     sp.tan: lambda x: let("sine", sp.sin(x)) / sp.cos(x),
     sp.atan: lambda x: sp.atan2(x, 1, evaluate=False),
-    sp.asin: lambda x: sp.atan2(x, sp.sqrt(1 - x**2), evaluate=False),
-    sp.acos: lambda x: sp.atan2(sp.sqrt(1 - x**2), x, evaluate=False),
+    sp.ceiling: lambda x: -sp.floor(-x),
     sp.sinh: lambda x: (sp.exp(x) - sp.exp(-x)) / 2,
     sp.cosh: lambda x: (sp.exp(x) + sp.exp(-x)) / 2,
     sp.tanh: _tanh,
@@ -45,7 +64,8 @@ class Lowering:
 
     def __init__(self, graph: Graph, bound: Mapping[Expr, Node] | None = None) -> None:
         self.graph = graph
-        self._done: dict[Expr, Node] = dict(bound or {})
+        self.bound = dict(bound or {})
+        self._done: dict[Expr, Node] = dict(self.bound)
 
     def __call__(self, expr: Expr) -> Node:
         expr = sp.sympify(expr, strict=True)
@@ -69,10 +89,13 @@ class Lowering:
             # Named, so that SymPy does not take the argument apart while it rewrites.
             return self(_REWRITTEN[expr.func](let("argument", expr.args[0])))
         if isinstance(expr, Lookup):
-            table, argument = expr.args
-            if g.tables.setdefault(table.name, table) != table:
-                raise ModelError(f"two different tables are named {table.name}")
-            return g.apply("lookup", self(argument), label=table.name)
+            return self._table(*expr.args)
+        if isinstance(expr, GridLookup):
+            return self._grid(*expr.args)
+        if expr.func in (sp.asin, sp.acos):
+            given = let("argument", expr.args[0])
+            sides = self(given), self(sp.sqrt(1 - given**2))
+            return g.apply("atan2", *(sides if expr.func is sp.asin else sides[::-1]))
         if isinstance(expr, sp.Piecewise):
             return self._cases(expr)
         if expr.is_Pow:
@@ -92,20 +115,56 @@ class Lowering:
             return g.neg(reduce(lambda a, b: g.apply("max", a, b), map(g.neg, args)))
         raise ModelError(
             f"`{expr}` is not supported; use arithmetic, powers, exp, log, trigonometric and "
-            "hyperbolic functions, Abs, sign, Min, Max, Piecewise or a table"
+            "hyperbolic functions, Abs, sign, Min, Max, Mod, floor, Piecewise or a table"
         )
+
+    def _table(self, table: Table, argument: Expr) -> Node:
+        g, (x0, x), (y0, y) = self.graph, _less_offset(table.x), _less_offset(table.y)
+        table = Table(table.name, x, y)
+        if g.tables.setdefault(table.name, table) != table:
+            raise ModelError(f"two different tables are named {table.name}")
+        place = g.sub(self(argument), g.const(x0))
+        return g.add(g.apply("lookup", place, label=table.name), g.const(y0))
+
+    def _grid(self, grid: Grid, first: Expr, second: Expr) -> Node:
+        g, (x0, x), (y0, y) = self.graph, _less_offset(grid.x), _less_offset(grid.y)
+        offset, values = _less_offset(grid.values)
+        grid = Grid(grid.name, x, y, values)
+        if g.grids.setdefault(grid.name, grid) != grid:
+            raise ModelError(f"two different tables are named {grid.name}")
+        place = g.sub(self(first), g.const(x0)), g.sub(self(second), g.const(y0))
+        return g.add(g.apply("grid", *place, label=grid.name), g.const(offset))
 
     def _cases(self, expr: Expr) -> Node:
         *cases, (otherwise, always) = expr.args
-        if always != sp.true or not all(hasattr(test, "gts") for _, test in cases):
-            raise ModelError(f"`{expr}` needs plain inequalities, and True as its last condition")
+        if always != sp.true:
+            raise ModelError(f"`{expr}` needs True as its last condition")
         node = self(otherwise)
         for value, test in reversed(cases):
-            if test.rel_op in ("<", ">"):
-                node = self.graph.apply("select", self(test.gts - test.lts), self(value), node)
-            else:
-                node = self.graph.apply("select", self(test.lts - test.gts), node, self(value))
+            node = self._choose(test, self(value), node)
         return node
+
+    def _choose(self, test: Expr, yes: Node, no: Node) -> Node:
+        g = self.graph
+        if test in (sp.true, sp.false):
+            return yes if test == sp.true else no
+        if isinstance(test, sp.And):
+            return reduce(lambda inner, part: self._choose(part, inner, no), test.args, yes)
+        if isinstance(test, sp.Or):
+            return reduce(lambda inner, part: self._choose(part, yes, inner), test.args, no)
+        if isinstance(test, sp.Not):
+            return self._choose(test.args[0], no, yes)
+        if isinstance(test, sp.ITE):
+            first, then, otherwise = test.args
+            return self._choose(first, *(self._choose(t, yes, no) for t in (then, otherwise)))
+        if isinstance(test, sp.Eq | sp.Ne):
+            apart = g.abs(self(test.lhs - test.rhs))
+            return g.select(apart, no, yes) if isinstance(test, sp.Eq) else g.select(apart, yes, no)
+        if not hasattr(test, "gts"):
+            raise ModelError(f"`{test}` is no condition; use <, <=, >, >=, Eq, Ne, &, | and ~")
+        if test.rel_op in ("<", ">"):
+            return g.select(self(test.gts - test.lts), yes, no)
+        return g.select(self(test.lts - test.gts), no, yes)
 
     def _power(self, base: Expr, exponent: Expr) -> Node:
         g = self.graph

@@ -4,7 +4,12 @@ from SCons.Script import AlwaysBuild, Default, DefaultEnvironment
 
 env = DefaultEnvironment()
 model = env.GetProjectOption("custom_model", "")
-choice = "$PIOENV" + (f' --model "{model}"' if model else "")
+board = env.GetProjectOption("custom_board_file", "")
+choice = "$PIOENV"
+if model:
+    choice += f' --model "{model}"'
+if board:
+    choice += f' --board "{board}"'
 kinest = '"$PYTHONEXE" -m kinest'
 
 # kinest keeps its own cache, keyed on every source, so asking it each time costs little.

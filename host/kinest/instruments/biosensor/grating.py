@@ -9,12 +9,38 @@ from kinest.arrays import Floats, Progress, no_progress
 from kinest.errors import InputError, require
 from kinest.instruments.biosensor.projection import Templates
 
-ORDERS, CELLS, MOST_SOLUTIONS = 7, 200, 200_000
+ORDERS = 7  # of diffraction, either side of the zeroth
+CELLS = 200  # across one period
+MOST_SOLUTIONS = 200_000
 
 
 @dataclass(frozen=True)
 class Grating:
-    """Ridges on a substrate, under the liquid, lit from above. By default silicon nitride."""
+    """A guided-mode resonance grating: ridges on a substrate, under the liquid, lit from above.
+
+    By default it is of silicon nitride on glass.
+
+    Attributes
+    ----------
+    period_nm
+        From one ridge to the next.
+    thickness_nm
+        The ridges' height.
+    fill
+        The share of a period that is ridge.
+    ridge_index
+        The ridges' refractive index.
+    substrate_index
+        The substrate's.
+    tm
+        Whether the light is TM polarised, and not TE.
+
+    Examples
+    --------
+    >>> from kinest.instruments import biosensor
+    >>> biosensor.Grating(period_nm=555, tm=True).fill
+    0.7
+    """
 
     period_nm: float = 560.0
     thickness_nm: float = 150.0
@@ -49,9 +75,39 @@ def grating(
     chirp_nm: ArrayLike | None = None,
     progress: Progress = no_progress,
 ) -> Templates:
-    """Reflectance against wavelength for each of the liquid's indices.
+    """Simulate a grating's reflectance by RCWA, for each of the liquid's refractive indices.
 
-    For a chirped grating, give one wavelength, and in `chirp_nm` the period under each pixel.
+    It needs the extra `grating`.
+
+    Parameters
+    ----------
+    design
+        The grating.
+    indices
+        The liquid's refractive indices, from 1 to 10.
+    wavelength_nm
+        Those of the spectrum; for a chirped grating, just one.
+    chirp_nm
+        The period under each pixel of a chirped grating.
+    progress
+        Called with the fraction done, from 0 to 1.
+
+    Returns
+    -------
+    Templates
+        Reference spectra for `track`, whose positions are the indices.
+
+    Raises
+    ------
+    InputError
+        A value is out of range, or the extra is not installed.
+
+    Examples
+    --------
+    >>> from kinest.instruments import biosensor
+    >>> references = biosensor.grating(biosensor.Grating(), [1.33, 1.34], [840, 850, 860])
+    >>> references.spectra.shape
+    (2, 3)
     """
     require("grating", "meent")
     liquids, waves = (np.atleast_1d(np.asarray(a, dtype=float)) for a in (indices, wavelength_nm))

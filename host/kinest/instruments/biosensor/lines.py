@@ -4,43 +4,57 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.ndimage import gaussian_filter1d
-from scipy.signal import find_peaks, peak_widths
 
 from kinest.arrays import Floats
 from kinest.errors import InputError
-from kinest.filters.signals import correlation_time, sampled, white_sigma
+from kinest.filters.signals import correlation_time, sampled
+from kinest.instruments.biosensor.bumps import Bump, strongest
 from kinest.instruments.biosensor.separable import covariance, linear_part, minimise, slopes
 from kinest_models.resonance import fano_parts, gauss
 
 SHAPES = ("fano", "lorentz", "gauss")
 BACKGROUNDS = ("none", "level", "slope")
-PROMINENT_SIGMAS = 8.0
-
-
-@dataclass(frozen=True)
-class Bump:
-    """A rough peak, or with a negative height a dip. `width` is at half its height."""
-
-    position: float
-    width: float
-    height: float
+AMPLE_SAMPLES, SHOULDER_SIGMAS = 3.0, 6.0
 
 
 @dataclass(frozen=True)
 class Line:
-    """`position` is the line's peak or dip, which for a Fano line lies beside its `center`."""
+    """A fitted resonance. Positions and widths are in the unit of the spectrum's x.
+
+    Attributes
+    ----------
+    shape
+        "fano", "lorentz" or "gauss".
+    position
+        Its peak or dip, which for a Fano line lies beside its centre.
+    sigma
+        The sigma of that position.
+    center
+        Its centre.
+    width
+        Twice its half width: for a symmetric line, the full width at half height.
+    height
+        The amplitude of its even part; negative for a dip.
+    odd
+        The amplitude of its odd part, which only a Fano line has.
+    level
+        The background at its centre.
+    slope
+        The background's slope.
+    residual
+        The RMS of what the fit leaves.
+    """
 
     shape: str
     position: float
-    sigma: float  # of the position
+    sigma: float
     center: float
-    width: float  # twice the half width
-    height: float  # of the even part
+    width: float
+    height: float
     odd: float
     level: float
     slope: float
-    residual: float = 0.0  # RMS
+    residual: float = 0.0
 
     def at(self, x: Floats, shift: float = 0.0) -> Floats:
         """The line without its background."""
@@ -51,7 +65,8 @@ class Line:
 def _parts(shape: str, detuning: Floats) -> list[Floats]:
     if shape == "gauss":
         return [gauss(detuning, np.exp)]
-    return list(fano_parts(detuning)[: 1 + (shape == "fano")])
+    even, odd = fano_parts(detuning)
+    return [even, odd] if shape == "fano" else [even]
 
 
 def spectrum(x: ArrayLike, y: ArrayLike) -> tuple[Floats, Floats]:
@@ -67,62 +82,67 @@ def spectrum(x: ArrayLike, y: ArrayLike) -> tuple[Floats, Floats]:
     return x, y
 
 
-def strongest(x: Floats, y: Floats, sign: int = 0) -> Bump | None:
-    """The most prominent peak (1), dip (-1) or either (0) that stands out of the noise."""
-    noise, best, merit = max(white_sigma(y), 1e-9 * float(np.abs(y).max())), None, 0.0
-    for blur in 0.5 * 2.0 ** np.arange(max(int(np.log2(len(y) / 8)), 1)):
-        smooth = gaussian_filter1d(y, blur, mode="reflect")
-        least = PROMINENT_SIGMAS * noise / np.sqrt(2 * np.sqrt(np.pi) * blur)
-        for side in (sign,) if sign else (1, -1):
-            tops, found = find_peaks(side * smooth, prominence=least)
-            # Less the noise's share, so that a noisy line is measured through more blur.
-            if len(tops) and (prominence := found["prominences"].max()) - least > merit:
-                top = tops[[found["prominences"].argmax()]]
-                ends = np.interp(np.ravel(peak_widths(side * smooth, top)[2:]), range(len(x)), x)
-                best = Bump(float(x[top[0]]), float(np.ptp(ends)), side * float(prominence))
-                merit = prominence - least
-        if merit > 20 * least:
-            break
-    return best
+def _extremum(shape: str, parameters: Floats, sign: float) -> float:
+    """Where a line has its peak, or for a negative `sign` its dip. See `fit_bump`."""
+    if shape != "fano":
+        return float(parameters[0])
+    center, log_width, even, odd = parameters[:4]
+    reach = even + np.copysign(np.hypot(even, odd), sign)
+    return float(center + np.exp(log_width) / 2 * odd / reach if reach else center)
 
 
 def fit_bump(x: Floats, y: Floats, bump: Bump, shape: str, background: str) -> Line:
+    """Least squares, starting from the bump, and in units of its width and height.
+
+    The parameters are the centre, the width's logarithm, and then those that enter linearly: the
+    amplitudes of the line's parts, and the background's level and slope.
+    """
     if shape not in SHAPES or background not in BACKGROUNDS:
         raise InputError(f"the shapes are {SHAPES}, and the backgrounds {BACKGROUNDS}")
-    u, terms = (x - bump.position) / bump.width, BACKGROUNDS.index(background)
+    u, background_terms = (x - bump.position) / bump.width, BACKGROUNDS.index(background)
 
-    def columns(p: Floats) -> Floats:
-        parts = _parts(shape, 2 * (u - p[0]) / np.exp(p[1]))
-        return np.column_stack([*parts, *(u**n for n in range(terms))])
+    def columns(parameters: Floats) -> Floats:
+        center, log_width = parameters[:2]
+        parts = _parts(shape, 2 * (u - center) / np.exp(log_width))
+        return np.column_stack([*parts, *(u**n for n in range(background_terms))])
 
-    def top(p: Floats) -> Floats:
-        """Of the even and odd parts together, on the side of the bump."""
-        reach = p[2] + np.copysign(np.hypot(p[2], p[3]), bump.height) if shape == "fano" else 0
-        return np.array([p[0] + (np.exp(p[1]) / 2 * p[3] / reach if reach else 0)])
+    def top(parameters: Floats) -> Floats:
+        return np.array([_extremum(shape, parameters, bump.height)])
 
     found = minimise(
         lambda p: linear_part(columns(p), y)[1], [[0, 0]], ([u[0], -4], [u[-1], 3]), 1e-11
     )
     linear, residuals = linear_part(columns(found), y)
-    whole = np.concatenate([found, linear / abs(bump.height)])
-    jacobian = slopes(lambda p: columns(p) @ p[2:] * abs(bump.height), whole)
-    variance = (
-        float(residuals @ residuals) / max(len(y) - len(whole), 1) * correlation_time(residuals)
-    )
-    gradient = slopes(top, whole)[0]
-    level, slope = [*linear[len(linear) - terms :], 0, 0][:2]
+    parameters = np.concatenate([found, linear / abs(bump.height)])
+
+    jacobian = slopes(lambda p: columns(p) @ p[2:] * abs(bump.height), parameters)
+    freedom = max(len(y) - len(parameters), 1)
+    variance = float(residuals @ residuals) / freedom * correlation_time(residuals)
+    gradient = slopes(top, parameters)[0]
+    top_sigma = np.sqrt(abs(gradient @ covariance(jacobian, variance) @ gradient))
+
+    center, log_width = found
+    level, slope = [*linear[len(linear) - background_terms :], 0, 0][:2]
     return Line(
-        shape,
-        float(bump.position + bump.width * top(whole)[0]),
-        float(bump.width * np.sqrt(abs(gradient @ covariance(jacobian, variance) @ gradient))),
-        float(bump.position + bump.width * found[0]),
-        float(bump.width * np.exp(found[1])),
-        float(linear[0]),
-        float(linear[1]) if shape == "fano" else 0.0,
-        float(level + slope * found[0]),
-        float(slope / bump.width),
-        float(residuals.std()),
+        shape=shape,
+        position=float(bump.position + bump.width * top(parameters)[0]),
+        sigma=float(bump.width * top_sigma),
+        center=float(bump.position + bump.width * center),
+        width=float(bump.width * np.exp(log_width)),
+        height=float(linear[0]),
+        odd=float(linear[1]) if shape == "fano" else 0.0,
+        level=float(level + slope * center),
+        slope=float(slope / bump.width),
+        residual=float(residuals.std()),
     )
+
+
+def is_resolved(line: Line, x: Floats) -> bool:
+    """Whether it is wider than a sample; and if barely, whether its shoulders clear the noise."""
+    step = float(np.median(np.diff(x)))
+    shoulder = np.abs(line.at(line.position + np.array([-step, step]))).max()
+    clear = line.width > AMPLE_SAMPLES * step or shoulder > SHOULDER_SIGMAS * line.residual
+    return bool(line.width > step and clear)
 
 
 def around(x: Floats, bump: Bump, widths: float) -> slice:
@@ -133,7 +153,37 @@ def around(x: Floats, bump: Bump, widths: float) -> slice:
 
 
 def fit_line(x: ArrayLike, y: ArrayLike, shape: str = "fano", background: str = "level") -> Line:
-    """One line, fitted to all the samples. The background is none, level or slope."""
+    """Fit one line shape to all of a spectrum, starting from its strongest peak or dip.
+
+    Parameters
+    ----------
+    x
+        Wavelengths or pixels, of shape (n,), in any order.
+    y
+        The spectrum, linear and not in dB. NaN is a missing value.
+    shape
+        "fano", "lorentz" or "gauss".
+    background
+        "none", "level" or "slope".
+
+    Returns
+    -------
+    Line
+        Its `position` with a `sigma`, its `width` and its `height`.
+
+    Raises
+    ------
+    InputError
+        No peak or dip stands out of the noise, or there are under 8 values.
+
+    Examples
+    --------
+    >>> from kinest.instruments import biosensor
+    >>> made = biosensor.simulate(shift_nm=0, snr_db=60)
+    >>> line = biosensor.fit_line(made.wavelength_nm, made.spectra[0])
+    >>> round(line.center, 1), round(line.width, 1)
+    (850.0, 5.7)
+    """
     x, y = spectrum(x, y)
     bump = strongest(x, y)
     if bump is None:

@@ -10,21 +10,69 @@ from kinest.errors import InputError
 from kinest.filters.chain import Engine, run_chain, setup_of, statuses
 
 MOST_REFERENCES = 512
-PER_WIDTH = 12
+PER_WIDTH = 12  # references in one width of the line
 KEPT_SINGULAR = 1e-3  # of the largest
-FOUND_SIGMAS = 6.0
+FOUND_SIGMAS = 6.0  # a score below this many sigmas of the noise shows no line
 LEAST_LIKENESS = 0.95  # of the spectrum's shape, once its noise is allowed for
 
 
 @dataclass(frozen=True, eq=False)
 class Templates:
-    """One spectrum over `x` for each position, which may be a wavelength or a refractive index."""
+    """Reference spectra, for the projection methods of `track`.
+
+    Attributes
+    ----------
+    x
+        Wavelengths or pixels, of shape (n,).
+    positions
+        What each spectrum stands for, such as a shift or a refractive index, of shape (m,). `track`
+        needs from 3 to 512, and gives its results in their unit.
+    spectra
+        Of shape (m, n).
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from kinest.instruments import biosensor
+    >>> shifts_nm = np.linspace(-2, 2, 21)
+    >>> clean = biosensor.simulate(shifts_nm, snr_db=200)
+    >>> references = biosensor.Templates(clean.wavelength_nm, shifts_nm, clean.spectra)
+    >>> made = biosensor.simulate([0.5], snr_db=60)
+    >>> found = biosensor.track(made.wavelength_nm, made.spectra, templates=references)
+    >>> found.position.round(1).tolist()
+    [0.5]
+    """
 
     x: Floats
     positions: Floats
     spectra: Floats
 
     def over(self, x: Floats) -> "Templates":
+        """Resample the references linearly, and sort them by position.
+
+        Parameters
+        ----------
+        x
+            The wavelengths or pixels that are wanted, of shape (k,).
+
+        Returns
+        -------
+        Templates
+            With spectra of shape (m, k).
+
+        Raises
+        ------
+        InputError
+            A value is missing, positions repeat, or there are under 3 or over 512 references.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from kinest.instruments import biosensor
+        >>> references = biosensor.Templates(np.arange(3.0), np.arange(3.0), np.eye(3))
+        >>> references.over(np.array([0.5])).spectra.tolist()
+        [[0.5], [0.5], [0.0]]
+        """
         shape = (len(self.positions), len(self.x))
         if np.shape(self.spectra) != shape or not np.isfinite(self.spectra).all():
             raise InputError("the reference spectra need a value at every wavelength and position")
@@ -63,17 +111,17 @@ def project(
         _, singular, basis = np.linalg.svd(unit, full_matrices=False)
         ranks = int(np.count_nonzero(singular > KEPT_SINGULAR * singular[0]))
         tables = [basis[:ranks], unit @ basis[:ranks].T]
+
     counts = {"pixels": unit.shape[1], "references": len(unit), "ranks": ranks}
     # About their middle, so that 30 bits are spent on the differences.
     middle = templates.positions.mean()
     setup = setup_of("projection", counts, templates.positions - middle, *tables)
     centred = spectra - spectra.mean(axis=1, keepdims=True)
     out = run_chain("projection", setup, centred, arith, progress)
-    position, score, status = (
-        out["position"] + middle,
-        out["score"],
-        statuses("projection", out["status"]),
-    )
+    position, score = out["position"] + middle, out["score"]
+
+    # The score is the part of the spectrum's size that the best reference explains.
+    status = statuses("projection", out["status"])
     power = np.einsum("ij,ij->i", centred, centred)
     noise_power = unit.shape[1] * noise**2 * (1 + 8 / np.sqrt(unit.shape[1]))
     status[score**2 < LEAST_LIKENESS**2 * (power - noise_power)] = "misfit"

@@ -7,6 +7,8 @@ from scipy.optimize import least_squares
 
 from kinest.arrays import Floats
 
+SHAPE_STARTS = 40
+
 
 def linear_part(columns: Floats, values: Floats) -> tuple[Floats, Floats]:
     """The best coefficients, and the residuals that they leave."""
@@ -41,6 +43,20 @@ def minimise(
         max_nfev=60,
     )
     return np.asarray(found.x)
+
+
+def fit_scaled_shape(
+    shape: Callable[[float], Floats], values: Floats, low: float, high: float
+) -> tuple[float, float, Floats]:
+    """Fits amplitude * shape(p), with p from `low` to `high`: p, the amplitude, the residuals."""
+
+    def fit(p: Floats) -> tuple[Floats, Floats]:
+        return linear_part(shape(p[0])[:, None], values)
+
+    starts = np.linspace(low, high, SHAPE_STARTS)[:, None].tolist()
+    best = minimise(lambda p: fit(p)[1], starts, ([low], [high]))
+    (amplitude,), residuals = fit(best)
+    return best[0], amplitude, residuals
 
 
 def slopes(function: Callable[[Floats], Floats], at: Floats, step: float = 1e-5) -> Floats:

@@ -7,9 +7,9 @@ from numpy.typing import ArrayLike
 
 from kinest.arrays import Floats, rms
 from kinest.errors import InputError
-from kinest.instruments.biosensor.kinetics import Curve
 from kinest.instruments.biosensor.langmuir import share
 from kinest.instruments.biosensor.lines import Line
+from kinest.instruments.biosensor.sensorgram import Curve
 from kinest_models.resonance import observed_rate
 
 # A guided-mode resonance with a Q of 150, as in the paper.
@@ -22,13 +22,51 @@ MOST_SPECTRA = 100_000
 
 @dataclass(frozen=True, eq=False)
 class Simulated:
+    """Simulated spectra.
+
+    Attributes
+    ----------
+    wavelength_nm
+        From 835 to 865, of shape (301,).
+    spectra
+        Of shape (count, 301).
+    noise
+        The sigma of each value.
+    """
+
     wavelength_nm: Floats
     spectra: Floats
     noise: float
 
 
 def simulate(shift_nm: ArrayLike, snr_db: float = 25.0, seed: int = 0) -> Simulated:
-    """One spectrum for each shift. The ratio is of the spectrum's mean power to the noise's."""
+    """Simulate spectra of a Fano resonance near 850 nm with a Q of 150, in white noise.
+
+    Parameters
+    ----------
+    shift_nm
+        The resonance's shift in each spectrum, of shape (count,); or one number.
+    snr_db
+        The spectrum's mean power over the noise's, from -20 to 200 dB.
+    seed
+        Of the noise.
+
+    Returns
+    -------
+    Simulated
+        `wavelength_nm`, the `spectra`, and the sigma of their `noise`.
+
+    Raises
+    ------
+    InputError
+        There are over 100,000 spectra, or the ratio is out of range.
+
+    Examples
+    --------
+    >>> from kinest.instruments import biosensor
+    >>> biosensor.simulate([0.0, 0.1, 0.2]).spectra.shape
+    (3, 301)
+    """
     shifts = np.atleast_1d(np.asarray(shift_nm, dtype=float))
     if not (1 <= len(shifts) <= MOST_SPECTRA and -20 <= snr_db <= 200):
         raise InputError(f"simulate up to {MOST_SPECTRA:,} spectra, at -20 to 200 dB")

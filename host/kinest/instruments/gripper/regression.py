@@ -8,13 +8,15 @@ from scipy.signal import oaconvolve
 
 from kinest.arrays import Floats, Progress, no_progress, rms
 from kinest.filters.chain import Engine, run_chain, setup_of
-from kinest.instruments.gripper.device import Device
+from kinest.instruments.gripper.device import ANGLES, TORQUES, Device
 
 # The window is (1 - x^2)^ORDER over 2 HALF + 1 samples, so smooth that sums equal integrals.
 HALF, ORDER, REACH = 24, 12, 6
 # Between samples a torque is smooth, held from its sample on, or held up to its sample.
 DRIVES = ("smooth", "held", "leading")
 GRADIENT_RATE = 0.9
+# The columns of what the regression gives for each row.
+PARAMETERS, MISFIT = slice(0, 2), 2
 
 
 def window(derivative: int = 0, shift: float = 0.0) -> Floats:
@@ -72,13 +74,15 @@ class Regression:
             for i in range(1, REACH + 1)
         ]
         setup = setup_of("gripper", values, window(), hinge, _torque_taps(self.drive), slope)
-        given = np.column_stack([rows[:, :4], rows[:, 0] - rows[:, 1]])
+        given = np.column_stack(
+            [rows[:, ANGLES], rows[:, TORQUES], np.subtract(*rows[:, ANGLES].T)]
+        )
         out = run_chain("gripper", setup, given, arith, progress)
         return np.column_stack([out["k"], out["r"], out["misfit"]])
 
     def with_best_drive(self, rows: Floats) -> "Regression":
         trials = [replace(self, drive=drive) for drive in DRIVES]
-        misfits = [trial.run(rows, "float")[-1, 2] for trial in trials]
+        misfits = [trial.run(rows, "float")[-1, MISFIT] for trial in trials]
         return trials[int(np.argmin(misfits * np.array([0.97, 1, 1])))]
 
     def by_gradient(self, stretch_rad: Floats) -> "Regression":

@@ -28,6 +28,19 @@ def squeeze(time_s: float) -> Sequence[float]:
     return -3e-9 + 2e-9 * sin(2 * pi * 150 * time_s) + 1e-9 * sin(2 * pi * 600 * time_s), 3e-9
 
 
+def joined(time_s: Floats, tau2_nm: Floats, tau4_nm: Floats) -> Torques:
+    """A table of torques, with straight lines between its rows."""
+    return lambda at_s: [float(np.interp(at_s, time_s, tau)) for tau in (tau2_nm, tau4_nm)]
+
+
+def even_times(start_s: float, end_s: float, rate_hz: float) -> Floats:
+    """Raises InputError for too few or too many."""
+    count = (end_s - start_s) * rate_hz
+    if not (rate_hz > 0 and 2 <= count <= MOST_ROWS):
+        raise InputError(f"the record should have from 2 to {MOST_ROWS:,} rows")
+    return start_s + np.arange(round(count)) / rate_hz
+
+
 def simulate(
     k: float,
     r: float,
@@ -38,14 +51,49 @@ def simulate(
     device: Device | None = None,
     seed: int = 0,
 ) -> Motion:
-    """From rest. `torques` gives both, in N m, at any time."""
+    """Integrate the jaws' motion from rest.
+
+    Parameters
+    ----------
+    k
+        The sample's stiffness, in N/m.
+    r
+        Its damping, in N s/m.
+    time_s
+        Rising, of shape (n,).
+    torques
+        Gives both torques, in N m, at any time. By default, a steady grip and two tones.
+    angle_noise_rad
+        The sigma of the noise that is added to the angles.
+    device
+        The gripper's constants; by default the thesis's.
+    seed
+        Of the noise.
+
+    Returns
+    -------
+    Motion
+        At the given times, with exact torques and rates.
+
+    Raises
+    ------
+    InputError
+        An argument is out of range, or the jaws swing beyond their travel.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from kinest.instruments import gripper
+    >>> gripper.simulate(0.05, 2e-5, np.arange(100) / 5e4).theta2_rad.shape
+    (100,)
+    """
     times, gripper = sampled(time_s, 2)[0], device or Device()
     if not (0 <= k < 1e6 and 0 <= r < 1e3 and angle_noise_rad >= 0 and len(times) <= MOST_ROWS):
         raise InputError(
             f"k, r and the noise cannot be negative or vast, nor the rows over {MOST_ROWS:,}"
         )
 
-    def rates(t: float, state: Any) -> Any:
+    def rates(t: float, state: Floats) -> Floats:
         if abs(state[0]) + abs(state[1]) > LARGEST_RAD:
             raise InputError("the jaws swing far beyond their travel; torques are in N m")
         return np.append(

@@ -4,7 +4,8 @@ import numpy as np
 
 from kinest.instruments.network.description import Flow, Intervention, Network, Node
 
-# Tables 3.1 and 3.2: beta S and gamma per day, residents in 2019, and later neighbours from one.
+# Tables 3.1 and 3.2: beta S and gamma per day, the residents in 2019, and those neighbours that
+# come later in this list, by their numbers in it, which start at one.
 REGIONS: dict[str, tuple[float, float, int, list[int]]] = {
     "Abruzzo": (0.0040935318, 0.0440041908, 1_322_247, [7, 10, 11]),
     "Basilicata": (0.0018282933, 0.0033003300, 570_365, [3, 4, 13]),
@@ -28,18 +29,48 @@ REGIONS: dict[str, tuple[float, float, int, list[int]]] = {
     "Veneto": (0.0134452849, 0.0968906720, 4_907_529, []),
 }
 NAMES = list(REGIONS)
-NORTH = {NAMES[i - 1] for i in (5, 6, 9, 12, 17, 19, 20)}
-SPLIT = tuple((NAMES[a - 1], NAMES[b - 1]) for a, b in ((5, 16), (5, 10), (8, 16), (2, 13), (2, 4)))
+NORTH = {
+    "Emilia-Romagna",
+    "Friuli Venezia Giulia",
+    "Lombardia",
+    "Piemonte",
+    "Trentino-Alto Adige",
+    "Valle D'Aosta",
+    "Veneto",
+}
+# The links whose closing parts the north, the centre and the south.
+SPLIT = (
+    ("Emilia-Romagna", "Toscana"),
+    ("Emilia-Romagna", "Marche"),
+    ("Liguria", "Toscana"),
+    ("Basilicata", "Puglia"),
+    ("Basilicata", "Campania"),
+)
 
 
 def italy() -> Network:
-    """With nobody infected, and the thesis's weight of 0.001 between neighbours."""
-    nodes = [Node(name=n, beta=r[0], gamma=r[1], susceptible=r[2]) for n, r in REGIONS.items()]
-    flows = [
-        Flow(source=name, target=NAMES[other - 1], weight=0.001, both=True)
-        for name, region in REGIONS.items()
-        for other in region[3]
-    ]
+    """Make the thesis's network of Italy's 20 regions.
+
+    Returns
+    -------
+    Network
+        An SIR node for each region, with nobody infected, and flows of weight 0.001 both ways
+        between neighbours.
+
+    Examples
+    --------
+    >>> from kinest.instruments import network
+    >>> regions = network.italy()
+    >>> len(regions.node), regions.node[0].name
+    (20, 'Abruzzo')
+    """
+    nodes, flows = [], []
+    for name, (beta, gamma, residents, neighbours) in REGIONS.items():
+        nodes.append(Node(name=name, beta=beta, gamma=gamma, susceptible=residents))
+        flows += [
+            Flow(source=name, target=NAMES[number - 1], weight=0.001, both=True)
+            for number in neighbours
+        ]
     return Network(node=tuple(nodes), flow=tuple(flows))
 
 

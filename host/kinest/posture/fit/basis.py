@@ -59,12 +59,13 @@ def thin_plate_basis(planes_m: Floats, count: int) -> Basis | None:
 
     # Knots on a line (one plane of poses above a flat coil) say nothing of the slope across it.
     middle_m = knots_m.mean(axis=0)
-    _, spread, directions = np.linalg.svd(knots_m - middle_m, full_matrices=False)
-    slopes = (directions / np.maximum(spread, 1e-12)[:, None])[spread > 0.05 * spread[0]].T
+    _, extents, directions = np.linalg.svd(knots_m - middle_m, full_matrices=False)
+    slopes = (directions / np.maximum(extents, 1e-12)[:, None])[extents > 0.05 * extents[0]].T
     plane = np.zeros((count + 3, 1 + slopes.shape[1]))
     plane[count, 0] = 1 / np.sqrt(count)
     plane[count:, 1:] = np.vstack([-middle_m @ slopes, slopes])
 
+    # The bending modes: weights with no part along the plane, scaled to unit energy.
     free = np.linalg.qr(terms[:, count:], mode="complete")[0][:, 3:]
     energy, modes = np.linalg.eigh(free.T @ kernel @ free)
     stiff = energy > 1e-10 * energy[-1]

@@ -1,14 +1,28 @@
 """Checks that the known poses can calibrate the rig, and finds rough values to start from."""
 
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+
 import numpy as np
 from scipy.optimize import least_squares
 
 from kinest.arrays import Flags, Floats
 from kinest.errors import InputError
-from kinest.posture.calibration import MOST_IMPLANTS
+from kinest.posture.calibration import (
+    FORMAT,
+    MOST_IMPLANTS,
+    Accelerometer,
+    Calibration,
+    CoilFit,
+    Implant,
+    ReceiverCoilFit,
+    Response,
+)
 from kinest.posture.fit.basis import Basis, thin_plate_basis
 from kinest.posture.fit.evidence import SurveyEvidence
-from kinest.posture.fit.parameters import SHARED, ImplantStart, Start
+from kinest.posture.fit.parameters import SHARED
+from kinest.posture.fit.places import places_of
+from kinest.posture.model import mounts
 from kinest.posture.records import KnownPoses, groups, rotation_of
 from kinest.posture.rig import Rig
 from kinest.posture.transmitter import Transmitter, axial_plane
@@ -19,8 +33,10 @@ MOST_POSES = 5000
 # Knots in all the coils' own splines together, and in the shared one.
 OWN_KNOTS = 288
 SHARED_KNOTS = 64
-# A drawing that leaves this much of a coil's median reading unexplained is of another coil.
-WORST_MISMATCH = 0.35
+# A drawing leaves less than the first share of a coil's median reading unexplained, unless there is
+# metal nearby. It takes many poses to tell such metal from a mistake.
+GOOD_MISMATCH, WORST_MISMATCH, POSES_FOR_METAL = 0.35, 0.8, 100
+ROUGH_NOISE_G = 0.03
 # Mu's polynomial is trusted up to this multiple of the strongest field among the known poses.
 MU_HEADROOM = 1.5
 
@@ -35,64 +51,122 @@ def _robust_line(design: Floats, target: Floats, start: Floats, scale: float) ->
     return np.asarray(least_squares(residuals, rough, loss="cauchy").x)
 
 
-def _inside(rig: Rig, known: KnownPoses) -> Flags:
+def inside(rig: Rig, position_m: Floats) -> Flags:
     """A pose far outside the workspace is likely a slip, and must not set any scale."""
-    return rig.workspace.distance_m(known.position_m) <= 0.1 * rig.workspace.diagonal_m
+    return rig.workspace.distance_m(position_m) <= 0.1 * rig.workspace.diagonal_m
 
 
-def _check(rig: Rig, known: KnownPoses) -> None:
-    if known.coils_v.shape[1] != len(rig.coil):
-        raise InputError(f"the poses have {known.coils_v.shape[1]} coils, the rig {len(rig.coil)}")
+def check_poses(rig: Rig, known: KnownPoses) -> None:
+    """What must hold of known poses, however few."""
+    if known.coils_v.shape[1] != len(rig.channels):
+        raise InputError(
+            f"the poses have {known.coils_v.shape[1]} coils, the rig {len(rig.channels)}"
+        )
     if np.isnan(known.position_m).any() or not (np.linalg.norm(known.quaternion, axis=1) > 0).all():
         raise InputError("every known pose needs a whole position and quaternion")
-    for name, readings in zip(rig.names, known.coils_v.T, strict=True):
-        places = len(np.unique(known.position_m[~np.isnan(readings)].round(4), axis=0))
-        if places < FEWEST_POSES:
-            whose = f"coil {name} has readings" if np.isnan(readings).any() else "there are poses"
-            raise InputError(
-                f"too few known poses: {whose} at {places} different positions; "
-                f"measure at least {FEWEST_POSES}, spread over the workspace"
-            )
-    if np.mean(_inside(rig, known)) < 0.5:
+    if len(known.position_m) > MOST_POSES:
+        raise InputError(f"there are more known poses than the limit of {MOST_POSES}; thin them")
+    if len(known.position_m) and np.mean(inside(rig, known.position_m)) < 0.5:
         raise InputError(
             "most known poses lie outside the rig's workspace; "
             "check that positions are in metres and that this is the right rig"
         )
 
 
-def _gains(rig: Rig, known: KnownPoses) -> tuple[Floats, float, float]:
-    """Fits the unwarped response, reading = swing * cosine + middle, for each coil."""
-    axis = rotation_of(known.quaternion).apply([0, 0, 1])
-    bion = rig.receiver.kind == "bion"
-    lobes, strengths, wrong = [], [], []
-    for coil, points_m, readings in zip(
-        rig.coil, in_coil_frames(rig, known.position_m), known.coils_v.T, strict=True
-    ):
-        read = ~np.isnan(readings)
-        field = placement(coil)[1].apply(Transmitter(winding(coil)).jets(points_m[read])[..., 0])
-        strength = np.linalg.norm(field, axis=1)
-        cosine, ratio = np.sum(field * axis[read], axis=1) / strength, readings[read] / strength
-        size = float(np.median(np.abs(ratio)) / np.median(np.abs(cosine)).clip(0.05)) or 1.0
-        design = np.column_stack([cosine, np.full_like(cosine, bion)])
-        guess = np.array([np.sign(np.median(cosine * ratio)), 0.0])
-        lobe = _robust_line(design, ratio / size, guess, 0.1) * size
-        mismatch = np.median(np.abs(design @ lobe - ratio))
-        if not mismatch < WORST_MISMATCH * np.median(np.abs(ratio)) or abs(lobe[1]) >= abs(lobe[0]):
-            wrong.append(coil.name)
-        lobes.append(lobe)
-        strengths.append(strength[_inside(rig, known)[read]].max(initial=0))
+def _check_count(rig: Rig, known: KnownPoses) -> None:
+    place = places_of(rig.workspace, known.position_m)
+    for name, readings in zip(rig.channels, known.coils_v.T, strict=True):
+        if (places := len(np.unique(place[~np.isnan(readings)]))) < FEWEST_POSES:
+            whose = f"coil {name} has readings" if np.isnan(readings).any() else "there are poses"
+            raise InputError(
+                f"too few known poses: {whose} at {places} different positions; measure at least "
+                f"{FEWEST_POSES}, spread over the workspace, or add a recording with --free"
+            )
+
+
+def drawn_fields(rig: Rig, position_m: Floats) -> Floats:
+    """Per coil and position: the field of the drawing, in the rig's axes."""
+    fields = [
+        placement(coil)[1].apply(Transmitter(winding(coil)).field(points_m))
+        for coil, points_m in zip(rig.coil, in_coil_frames(rig, position_m), strict=True)
+    ]
+    return np.array(fields)
+
+
+@dataclass(frozen=True)
+class _Lobe:
+    """The unwarped response, reading / field = swing * cosine + middle."""
+
+    swing: float
+    middle: float
+    mismatch: float  # the share of the median reading that it leaves unexplained
+
+
+def _lobe(field: Floats, axis: Floats, readings: Floats, *, bion: bool) -> _Lobe:
+    read = ~np.isnan(readings)
+    strength = np.linalg.norm(field[read], axis=1)
+    cosine, ratio = np.sum(field * axis, axis=1)[read] / strength, readings[read] / strength
+    typical = float(np.median(np.abs(ratio)))
+    size = typical / float(np.median(np.abs(cosine)).clip(0.05)) or 1.0
+    design = np.column_stack([cosine, np.full_like(cosine, 1.0 if bion else 0.0)])
+    guess = np.array([np.sign(np.median(cosine * ratio)), 0.0])
+    swing, middle = _robust_line(design, ratio / size, guess, 0.1) * size
+    if not typical > 0 or abs(middle) >= abs(swing):
+        return _Lobe(swing, middle, np.inf)
+    mismatch = float(np.median(np.abs(design @ (swing, middle) - ratio))) / typical
+    return _Lobe(swing, middle, mismatch)
+
+
+def _lobes(rig: Rig, known: KnownPoses, fields: Floats) -> list[_Lobe]:
+    """One for each reading. Raises InputError if some are not of the coil that is named."""
+    rotation, bion = rotation_of(known.quaternion), rig.receiver.kind == "bion"
+    axes = [
+        (rotation * mount.rotation).apply([0, 0, 1]) for mount in mounts(rig.receiver, Implant())
+    ]
+    pairs = [(field, axis) for field in fields for axis in axes]
+    lobes, wrong, swapped = [], [], []
+    for name, pair, readings in zip(rig.channels, pairs, known.coils_v.T, strict=True):
+        lobes.append(lobe := _lobe(*pair, readings, bion=bion))
+        if lobe.mismatch > GOOD_MISMATCH:
+            others = [_lobe(*other, readings, bion=bion).mismatch for other in pairs]
+            if min(others) < min(GOOD_MISMATCH, lobe.mismatch / 2):
+                swapped.append(f"{name} reads like {rig.channels[int(np.argmin(others))]}")
+                wrong.append(name)
+            elif lobe.mismatch > WORST_MISMATCH or len(readings) < POSES_FOR_METAL:
+                wrong.append(name)
+    if swapped:
+        advice = f"{', '.join(swapped)}, so check the order of the columns"
+    else:
+        advice = (
+            "check each coil's place and axis, the receiver's kind and the quaternions. If there "
+            f"is metal nearby, measure at least {POSES_FOR_METAL} poses, or move it further off"
+        )
     if wrong:
         raise InputError(
-            f"the readings of {', '.join(wrong)} do not follow the rig's field; check the order "
-            "of the columns, each coil's place and axis, the receiver's kind and the quaternions"
+            f"the readings of {', '.join(wrong)} do not follow the rig's field; {advice}"
         )
-    swing, middle = np.transpose(lobes)
+    return lobes
+
+
+def _gains(rig: Rig, known: KnownPoses) -> tuple[Floats, Response]:
+    """Per transmitter and coil of the receiver, and the unwarped response."""
+    fields = drawn_fields(rig, known.position_m)
+    lobes = _lobes(rig, known, fields)
+    swing, middle = np.array([(lobe.swing, lobe.middle) for lobe in lobes]).T
     mu = float(np.median((np.abs(swing) + middle) / (np.abs(swing) - middle)))
-    gains = 2 * swing / (1 + mu)
-    return gains, mu, MU_HEADROOM * float(np.max(np.abs(gains) * strengths))
+    gains = (2 * swing / (1 + mu)).reshape(len(rig.coil), -1)
+    return gains, rough_response(rig, mu, gains, known.position_m[inside(rig, known.position_m)])
 
 
-def _gravity(known: KnownPoses) -> Floats | None:
+def rough_response(rig: Rig, mu: float, gains: Floats, position_m: Floats) -> Response:
+    if rig.receiver.kind != "bion":
+        return Response()
+    strongest = np.linalg.norm(drawn_fields(rig, position_m), axis=-1).max(axis=1)
+    high_v = np.abs(gains).reshape(len(rig.coil), -1) * strongest[:, None]
+    return Response(mu=(mu, 0.0, 0.0), full_scale_v=MU_HEADROOM * float(high_v.max()))
+
+
+def _accelerometer(known: KnownPoses) -> Accelerometer | None:
     if known.gravity_g is None or np.isnan(known.gravity_g).all():
         return None
     up = rotation_of(known.quaternion).inv().apply([0, 0, 1])
@@ -114,38 +188,68 @@ def _gravity(known: KnownPoses) -> Floats | None:
                 "and that the quaternions turn implant vectors into rig vectors"
             )
         rows.append(row)
-    return np.array(rows)
+    matrix, offset_g = np.array(rows)[:, :3].tolist(), np.array(rows)[:, 3].tolist()
+    return Accelerometer(matrix=matrix, offset_g=offset_g, noise_g=(ROUGH_NOISE_G, ROUGH_NOISE_G))
 
 
-def rough_start(rig: Rig, known: KnownPoses) -> Start:
-    if len(known.position_m) > MOST_POSES:
-        raise InputError(f"there are more known poses than the limit of {MOST_POSES}; thin them")
+def check_implants(labels: Collection[str]) -> None:
+    if len(labels) > MOST_IMPLANTS:
+        raise InputError(f"a calibration holds up to {MOST_IMPLANTS} implants, not {len(labels)}")
+
+
+def start_calibration(rig: Rig, gains: Floats, implants: Sequence[Implant]) -> Calibration:
+    """The rig as drawn, with these gains. Its noise is only a placeholder."""
+    if len({implant.accelerometer is None for implant in implants}) > 1:
+        raise InputError("either all implants or none should have accelerometer readings")
+    coils = tuple(CoilFit(gain=gain, noise_v=1.0) for gain in gains.tolist())
+    return Calibration(format=FORMAT, rig=rig, coils=coils, implants=tuple(implants))
+
+
+def _rough_implant(
+    rig: Rig, name: str, known: KnownPoses, coil_gains: Floats | None
+) -> tuple[Implant, Floats]:
+    """From one implant's poses. Also the transmitters' gains, which the first implant sets."""
+    _check_count(rig, known)
+    gains, response = _gains(rig, known)
+    if coil_gains is None:
+        coil_gains = gains[:, 0]
+    gain, *others = np.median(gains / coil_gains[:, None], axis=0).tolist()
+    if gain <= 0:
+        raise InputError("its readings have the opposite sign to the first implant's")
+    accelerometer = _accelerometer(known)
+    coils = [ReceiverCoilFit(gain=each / gain) for each in (gain, *others)]
+    implant = Implant(
+        name=name,
+        gain=gain,
+        response=response,
+        accelerometer=accelerometer,
+        coils=tuple(coils[: len(rig.receiver.coil)]),
+    )
+    return implant, coil_gains
+
+
+def rough_start(rig: Rig, known: KnownPoses) -> Calibration:
+    """The rig as drawn, with rough gains and responses from known poses alone."""
     labelled = groups(known.implant, len(known.position_m))
-    if len(labelled) > MOST_IMPLANTS:
-        raise InputError(f"a calibration holds up to {MOST_IMPLANTS} implants, not {len(labelled)}")
-    gains, implants = [], []
+    check_implants(labelled)
+    coil_gains, implants = None, []
     for name, rows in labelled.items():
         gravity_g = None if known.gravity_g is None else known.gravity_g[rows]
-        own = KnownPoses(
+        its_poses = KnownPoses(
             known.position_m[rows], known.quaternion[rows], known.coils_v[rows], gravity_g
         )
         try:
-            _check(rig, own)
-            gain, mu, full_scale_v = _gains(rig, own)
-            gains.append(gain)
-            if (ratio := float(np.median(gain / gains[0]))) <= 0:
-                raise InputError("its readings have the opposite sign to the first implant's")
-            implants.append(ImplantStart(name, ratio, mu, full_scale_v, _gravity(own)))
+            implant, coil_gains = _rough_implant(rig, name, its_poses, coil_gains)
         except InputError as error:
             raise InputError(f"implant {name}: {error}" if name else str(error)) from None
-    if len({implant.gravity is None for implant in implants}) > 1:
-        raise InputError("either all implants or none should have accelerometer readings")
-    return Start(gains[0], implants)
+        implants.append(implant)
+    assert coil_gains is not None
+    return start_calibration(rig, coil_gains, implants)
 
 
-def spline_bases(rig: Rig, known: KnownPoses, survey: SurveyEvidence | None) -> dict[int, Basis]:
+def spline_bases(rig: Rig, position_m: Floats, survey: SurveyEvidence | None) -> dict[int, Basis]:
     """Knots where there are data."""
-    points = dict(enumerate(in_coil_frames(rig, known.position_m[_inside(rig, known)])))
+    points = dict(enumerate(in_coil_frames(rig, position_m)))
     points[SHARED] = np.vstack(list(points.values()))
     if survey is not None:
         for owner, rows in survey.owners.items():

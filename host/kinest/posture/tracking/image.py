@@ -1,117 +1,100 @@
 """A calibration packed as the tracker reads it; see cext/tracker/track_image.h."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.spatial.transform import Rotation
 from scipy.stats import qmc
 
-from kinest.arrays import Floats
+from kinest.arrays import Floats, rms
 from kinest.errors import InputError
 from kinest.filters.health import Arith
-from kinest.posture.calibration import Calibration, Implant
-from kinest.posture.model import SensingModel, built_placement, mounting, pose_array, workspace_grid
+from kinest.posture.calibration import Calibration, Implant, Response
+from kinest.posture.error_map import lasting_variances, mapped_errors
+from kinest.posture.frame_solver import misfit_limits, solve_block
+from kinest.posture.model import SensingModel, mounting, pose_array
 from kinest.posture.records import channels, quaternion_of, rotation_of
 from kinest.posture.rig import Workspace
-from kinest.posture.solve import misfit_limits, solve_block
-from kinest.posture.transmitter import FieldTable, Transmitter, outline_around, tabulate
-from kinest_cext import dtype_of, lib, pointer
+from kinest.posture.tracking.lattice import Lattice
+from kinest.posture.tracking.structs import Structs, convert, zeroed
+from kinest.posture.tracking.tables import PackedField, packed_fields
+from kinest_cext import dtype_of, lib
 
 # The tracker follows a pose this far beyond the workspace.
 MARGIN_M = 0.02
-# The finer table of eight coils, with the seeds, just fits in 96 KB.
-TABLE_CELLS = ((24, 32), (38, 48))
-# A table's worst error, over the coil's noise together with this share of its field.
-FIELD_SHARE, GOOD_TABLE, USABLE_TABLE = 3e-3, 0.05, 0.5
+# What a board holds, for a rig of up to this many coils.
+MOST_BYTES, BOARD_COILS = 96_000, 8
 SEEDS = 256
 MIRROR_TRIALS = 16
 # A seed stands for its neighbourhood, where the field differs by about this much.
 ROUGHNESS = 0.15
-ADVICE = "the fixed-point tables cannot hold it; use --arith float or --smooth"
+DOUBT_NODES = 512
+# The filter takes the model's error for noise, and so keeps only about a quarter of its variance.
+AVERAGED_AWAY = 0.75
+# Relative, in metres or in radians; the lattice counts in a 32,767th of it.
+MOST_DOUBT = 0.3
+MOST_FRACTION = 7.5
+SEVERAL_COILS = (
+    "the board and the fixed-point tracker take a receiver of one coil, and this rig's has several"
+)
 
 RestingPose = tuple[Floats, Floats]  # an implant's position and quaternion
 
 
-def convert(records: NDArray[Any], function: Any) -> None:
-    """Applies kin_to_fixed or kin_from_fixed to every number of the records."""
-    for name in records.dtype.names or ():
-        if records[name].dtype == np.float64:
-            numbers = np.ascontiguousarray(records[name])
-            function(numbers.size, pointer(numbers))
-            records[name].view(np.int64)[...] = numbers.view(np.int64)
+def _check_response(response: Response) -> None:
+    """Fixed point works out the response in fractions, which end at 8; a BION's stay under 2."""
+    lobe = 1 + sum((power + 1) * abs(term) for power, term in enumerate(response.mu))
+    steepest = np.hypot(lobe, lobe / 2 * (abs(response.a) + abs(response.b)))
+    widest_phase_rad = np.pi * abs(response.a) + abs(response.b)
+    if max(steepest, widest_phase_rad) > MOST_FRACTION:
+        raise InputError(
+            "the receiver's response is too far from a cosine for fixed point; "
+            "calibrate again, or use --arith float or --smooth"
+        )
 
 
-def _widened(space: Workspace, margin_m: float) -> Workspace:
-    low, high = np.subtract(space.min_m, margin_m), np.add(space.max_m, margin_m)
-    return Workspace(min_m=low.tolist(), max_m=high.tolist())
-
-
-def _table(calibration: Calibration, index: int, source: Transmitter) -> tuple[FieldTable, Floats]:
-    """The coil's table in whole numbers, and the unit of each component."""
-    coil, fit, space = (
-        calibration.rig.coil[index],
-        calibration.coils[index],
-        calibration.rig.workspace,
-    )
-    if source.winding.source == lib.KIN_POLYLINE:
-        raise InputError(f"coil {coil.name} is a polyline, and {ADVICE}")
-    center_m, rotation = built_placement(coil, fit)
-    inside_m, around_m = (
-        rotation.inv().apply(workspace_grid(box, 15) - center_m) / fit.scale
-        for box in (space, _widened(space, MARGIN_M))
-    )
-    outline = outline_around(source.winding, around_m)
-    if space.distance_m(center_m) / fit.scale < 1 / outline.high[0] - outline.bend_m:
-        raise InputError(f"the workspace comes too close to coil {coil.name}, and {ADVICE}")
-    exact = source.jets(inside_m)[..., 0]
-    tolerable = np.hypot(fit.noise_v / fit.gain, FIELD_SHARE * np.linalg.norm(exact, axis=1))
-    for cells in TABLE_CELLS:
-        table = tabulate(source, outline, cells)
-        unit = np.abs(table.entries).max(axis=(0, 1)) / 32767
-        table.entries[...] = np.round(table.entries / unit) * unit
-        apart = Transmitter(source.winding, source.warps, table).jets(inside_m)[..., 0] - exact
-        error = np.max(np.linalg.norm(apart, axis=1) / tolerable)
-        if error <= GOOD_TABLE:
-            break
-    if error > USABLE_TABLE:
-        raise InputError(f"coil {coil.name}'s field is too intricate, and {ADVICE}")
-    return table, unit
-
-
-def _coils(model: SensingModel, start: int, *, tabled: bool) -> tuple[NDArray[Any], list[bytes]]:
-    calibration = model.calibration
-    coils = np.zeros(len(calibration.coils), dtype_of("track_coil"))
-    tables: list[bytes] = []
-    for i, (coil, fit, source) in enumerate(
-        zip(coils, calibration.coils, model.transmitters, strict=True)
-    ):
+def _coils(model: SensingModel, fields: Sequence[PackedField]) -> Structs:
+    """The coils' records, but for where their tables begin. The float twin needs no `fields`."""
+    coils = zeroed("track_coil", model.c.coil_count)
+    for i, coil in enumerate(coils):
         for name in ("center_m", "frame", "noise"):
-            coil[name] = list(getattr(source.c, name))
-        if tabled:
-            table, unit = _table(calibration, i, source)
-            cells = np.array(table.entries.shape[:2]) - 3
-            # The coil's built size and its gain go into the table, to save work in each frame.
-            coil["bend_m"] = table.bend_m * fit.scale
-            stretch = np.array([fit.scale, 1])
-            coil["low"] = table.low / stretch
-            coil["cells_per_unit"] = cells / (table.high - table.low) * stretch
-            coil["unit"] = unit * fit.gain * fit.scale**3
-            coil["cells"], coil["table"] = cells, start + sum(map(len, tables))
-            tables.append(np.round(table.entries / unit).astype("<i2").tobytes())
-    return coils, tables
+            coil[name] = list(getattr(model.c.coils[i], name))
+    for coil, fit, field in zip(coils, model.calibration.coils, fields, strict=False):
+        table = field.table
+        cells = np.array(table.entries.shape[:2]) - 3
+        # The coil's built size and its gain go into the table, to save work in each frame.
+        stretch = np.array([fit.scale, 1])
+        coil["bend_m"] = table.bend_m * fit.scale
+        coil["low"] = table.low / stretch
+        coil["cells_per_unit"] = cells / (table.high - table.low) * stretch
+        coil["unit"] = field.unit * fit.gain * fit.scale**3
+        coil["cells"] = cells
+        coil["noise"][1:] = np.hypot(coil["noise"][1:], field.error)
+    return coils
+
+
+def _doubts(model: SensingModel, box: Workspace, table_error: float) -> Lattice:
+    """The sigmas of a place_doubt. Values at the nodes serve as the splines' coefficients, which
+    smooths them a little and keeps them from going below zero."""
+    lattice = Lattice.over(box, DOUBT_NODES)
+    space = model.calibration.rig.workspace
+    position_m = np.clip(lattice.node_positions_m(), space.min_m, space.max_m)
+    sigmas = mapped_errors(model.calibration, position_m)
+    lasting = lasting_variances(model.doubted(relative=table_error), position_m)
+    sigmas[:, 1:] = np.sqrt(sigmas[:, 1:] ** 2 + AVERAGED_AWAY * np.column_stack(lasting))
+    return lattice.with_entries(np.minimum(sigmas, MOST_DOUBT))
 
 
 def _implant(
     calibration: Calibration, implant: Implant, rest: RestingPose | None, gravity: bool
-) -> NDArray[Any]:
-    record: Any = np.zeros(1, dtype_of("track_implant"))
+) -> Structs:
+    record = zeroed("track_implant")
     response, noise = implant.response, calibration.noise
     record["gain"] = implant.gain
     record["response"] = [*response.mu, response.a, response.b, response.full_scale_v]
     offset_m, turn = np.array(implant.offset_m), mounting(implant)
     floor = np.array([3 * noise.fixture_m**2, 2 * noise.fixture_rad**2, noise.fixture_rad**2])
+    floor[:2] += implant.doubt_m**2, implant.doubt_rad**2
     if rest is not None:
         rotation = rotation_of(np.asarray(rest[1], dtype=float))
         record["rest_m"], record["rest"] = (
@@ -124,23 +107,27 @@ def _implant(
         record["gravity_matrix"] = np.ravel(implant.accelerometer.matrix)
         record["gravity_offset_g"] = implant.accelerometer.offset_g
         record["gravity_variance"] = np.square(implant.accelerometer.noise_g)
-    else:  # as in solve: without roll, only the mounting along the axis can be undone
+    elif not calibration.rig.receiver.sees_roll:
+        # As in solve: without roll, only the mounting along the axis can be undone.
         floor[0] += np.sum(offset_m[:2] ** 2)
+        floor[1] += np.sum(np.square(implant.tilt_rad))
         offset_m[:2], turn = 0, Rotation.identity()
     record["offset_m"], record["unmount"], record["floor"] = (
         offset_m,
         quaternion_of(turn.inv()),
         floor,
     )
-    return np.asarray(record)
+    return record
 
 
-def _seeds(model: SensingModel) -> tuple[NDArray[Any], NDArray[Any], float]:
-    calibration, space = model.calibration, model.calibration.rig.workspace
+def _seeds(model: SensingModel) -> tuple[Structs, Structs, float]:
+    space = model.calibration.rig.workspace
     position_m = qmc.scale(qmc.Halton(3, scramble=False).random(SEEDS), space.min_m, space.max_m)
-    seeds = np.zeros(SEEDS, dtype_of("track_seed"))
+    seeds = zeroed("track_seed", SEEDS)
     seeds["position"] = np.round(position_m * 2**lib.TRACK_SEED_BITS)
-    fields_v = model.fields(position_m) / model.implant.gain
+    gains = np.tile([mount.gain for mount in model.mounts], len(model.transmitters))
+    fields_v = np.repeat(model.fields(position_m), len(model.mounts), axis=1)
+    fields_v *= gains[:, None] / model.implant.gain
     high_v = np.linalg.norm(fields_v, axis=-1)
     facing, away = (
         model.sweep(np.full(high_v.size, angle), high_v.ravel())[:, 0].reshape(high_v.shape)
@@ -148,7 +135,7 @@ def _seeds(model: SensingModel) -> tuple[NDArray[Any], NDArray[Any], float]:
     )
     along, middle = fields_v * ((facing - away) / 2 / high_v)[..., None], (facing + away) / 2
     size_v = np.linalg.norm(along, axis=-1)
-    sigma_v = np.hypot(ROUGHNESS * size_v, [fit.noise_v for fit in calibration.coils])
+    sigma_v = np.hypot(ROUGHNESS * size_v, model.noise_v)
     strongest_v = float(np.quantile(size_v.max(axis=1), 0.9))
     samples = np.zeros(sigma_v.shape, dtype_of("track_sample"))
     samples["per_volt"] = np.minimum(np.round(2**12 * strongest_v / sigma_v), 2**31 - 1)
@@ -174,6 +161,11 @@ def tracker_image(
     gravity: bool = True,
 ) -> bytes:
     """The image for one arithmetic. `rest` is by implant; roll needs `gravity`."""
+    if arith == "fixed" and calibration.rig.receiver.coil:
+        raise InputError(f"{SEVERAL_COILS}; track it on the host, in floating point")
+    if arith == "fixed":
+        for implant in calibration.implants:
+            _check_response(implant.response)
     model = SensingModel(calibration)
     implants = np.concatenate(
         [
@@ -182,17 +174,37 @@ def tracker_image(
         ]
     )
     seeds, samples, strongest_v = _seeds(model)
-    head: Any = np.zeros(1, dtype_of("track_image"))
-    start = head.nbytes + len(calibration.coils) * dtype_of("track_coil").itemsize
-    start += implants.nbytes + seeds.nbytes + samples.nbytes
-    coils, tables = _coils(model, start, tabled=arith == "fixed")
-    box = _widened(calibration.rig.workspace, MARGIN_M)
-    head["size"], head["coil_count"] = start + sum(map(len, tables)), len(coils)
+    offsets = np.array([i.size_offset_v for i in calibration.implants]) / strongest_v
+    implants["size_offset"] = np.round(offsets * 2**lib.TRACK_OFFSET_BITS).clip(-32767, 32767)
+    head = zeroed("track_image")
+    box = calibration.rig.workspace.widened(MARGIN_M)
+    count = model.c.coil_count
+    lattices = zeroed("track_lattice", 1 + count)
+    size = head.nbytes + count * dtype_of("track_coil").itemsize
+    size += implants.nbytes + seeds.nbytes + samples.nbytes + lattices.nbytes
+
+    room = MOST_BYTES * max(count / BOARD_COILS, 1) - size - Lattice.bytes_for(DOUBT_NODES)
+    fields = packed_fields(model, box, int(room / count)) if arith == "fixed" else []
+    coils = _coils(model, fields)
+    table_error = rms(np.array([field.error for field in fields] or [0.0]))
+    entries = []
+    for coil, field in zip(coils, fields, strict=False):
+        entries.append(np.round(field.table.entries / field.unit).astype("<i2").tobytes())
+        coil["table"], size = size, size + len(entries[-1])
+    shapes = [_doubts(model, box, table_error), *(field.lattice for field in fields)]
+    for record, lattice in zip(lattices, shapes, strict=False):
+        if lattice is not None and lattice.entries.any():
+            entries.append(lattice.pack(record))
+            record["table"], size = size, size + len(entries[-1])
+
+    head["size"], head["coil_count"], head["lattice_count"] = size, count, len(lattices)
     head["implant_count"], head["seed_count"], head["bion"] = len(implants), SEEDS, model.c.bion
     head["per_volt"], head["low_m"], head["high_m"] = 1 / strongest_v, box.min_m, box.max_m
-    head["mirrored"] = _is_mirrored(model)
+    # A receiver that sees roll is found by the solver, which weighs mirror images each time.
+    head["mirrored"] = not model.c.sees_roll and _is_mirrored(model)
     head["misfit_limit"] = misfit_limits(calibration)[: lib.TRACK_MOST_COILS]
     if arith == "fixed":
-        for records in (head, coils, implants):
+        for records in (head, coils, implants, lattices):
             convert(records, lib.kin_to_fixed)
-    return b"".join([part.tobytes() for part in (head, coils, implants, seeds, samples)] + tables)
+    parts = (head, coils, implants, seeds, samples, lattices)
+    return b"".join([part.tobytes() for part in parts] + entries)

@@ -1,14 +1,13 @@
 """The tracker's results as poses with words."""
 
-from typing import Any
-
 import numpy as np
-from numpy.typing import NDArray
 
-from kinest.arrays import Floats, Texts
+from kinest.arrays import Flags, Floats, Texts
 from kinest.posture.calibration import Calibration
+from kinest.posture.drift import DRIFTED
 from kinest.posture.records import NO_ROLL, quaternion_of, rotation_of
 from kinest.posture.solve import FAR_FROM_CALIBRATED, uncharted, without_roll
+from kinest.posture.tracking.structs import Results
 from kinest_cext import lib
 
 STATUSES = {
@@ -20,7 +19,7 @@ STATUSES = {
 }
 REASONS = {
     lib.TRACK_SEARCHING: "searching",
-    lib.TRACK_TOO_FEW: "fewer than 5 usable coil readings",
+    lib.TRACK_TOO_FEW: "fewer than {fewest} usable coil readings",
     lib.TRACK_DISTURBED: "the coils disagree: metal nearby, or a jump",
     lib.TRACK_POOR_FIT: "the readings fit poorly: metal nearby, or the rig has moved",
     lib.TRACK_IMPACT: "impact: the accelerometer is ignored",
@@ -30,10 +29,19 @@ REASONS = {
     lib.TRACK_WEAK: "weak signals: may be 2 cm out",
     lib.TRACK_OUTSIDE: "left the workspace",
     lib.TRACK_NO_GRAVITY: "missing an accelerometer reading",
+    lib.TRACK_RELEARNING: "learning the drift",
+    lib.TRACK_DRIFTED: DRIFTED,
 }
 
 
-def numbers_of(results: NDArray[Any], *, has_roll: bool) -> Floats:
+def add_reason(results: Results, rows: Flags, reason: int, status: int) -> None:
+    """Gives those of the rows that have a pose this reason, and at best this status."""
+    rows = rows & (results["status"] != lib.TRACK_LOST)
+    results["reasons"][rows] |= reason
+    results["status"][rows] = np.maximum(results["status"][rows], status)
+
+
+def numbers_of(results: Results, *, has_roll: bool) -> Floats:
     """Columns of position, quaternion and the two sigmas; NaN where the pose is lost."""
     numbers = np.full((len(results), 9), np.nan)
     found = results["status"] != lib.TRACK_LOST
@@ -47,24 +55,27 @@ def numbers_of(results: NDArray[Any], *, has_roll: bool) -> Floats:
     return numbers
 
 
-def words_of(calibration: Calibration | None, results: NDArray[Any], *, has_roll: bool) -> Texts:
+def words_of(calibration: Calibration | None, results: Results, *, has_roll: bool) -> Texts:
     """Status and reason per frame. Each distinct case is worded once."""
     found = results["status"] != lib.TRACK_LOST
     beyond = found & (calibration is not None and uncharted(calibration, results["position_m"]))
     coil_names = calibration.rig.names if calibration else [f"c{i + 1}" for i in range(32)]
+    fewest = calibration.rig.fewest_readings if calibration else lib.KIN_FEWEST_COILS
     cases = np.column_stack(
         [results[n] for n in ("status", "reasons", "missing", "rejected")] + [beyond]
     )
     distinct, inverse = np.unique(cases, axis=0, return_inverse=True)
     worded = []
     for status, reasons, missing, rejected, far in distinct.tolist():
-        words = [text for bit, text in REASONS.items() if reasons & bit]
+        words = [text.format(fewest=fewest) for bit, text in REASONS.items() if reasons & bit]
         for verb, coils in (("missing", missing), ("rejected", rejected)):
             names = [name for i, name in enumerate(coil_names) if coils >> i & 1]
-            words += [f"{verb} {' '.join(names)}"] * bool(names)
-        words += [FAR_FROM_CALIBRATED] * far + [NO_ROLL] * (
-            not has_roll and status != lib.TRACK_LOST
-        )
+            if names:
+                words.append(f"{verb} {' '.join(names)}")
+        if far:
+            words.append(FAR_FROM_CALIBRATED)
+        if not has_roll and status != lib.TRACK_LOST:
+            words.append(NO_ROLL)
         shown = lib.TRACK_DEGRADED if far and status == lib.TRACK_OK else status
         worded.append((STATUSES[shown], "; ".join(words)))
     return np.array(worded, dtype=object)[inverse.ravel()]

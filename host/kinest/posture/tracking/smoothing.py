@@ -1,15 +1,13 @@
 """Corrects tracked poses with what later frames showed."""
 
-from typing import Any
-
 import numpy as np
-from numpy.typing import NDArray
 from scipy.spatial.transform import Rotation
 
 from kinest.filters.smoother import backward_terms, run_back
 from kinest.posture.calibration import Implant
 from kinest.posture.model import mounting
 from kinest.posture.records import quaternion_of, rotation_of
+from kinest.posture.tracking.structs import History, Results
 from kinest_cext import lib
 
 # The tracker's error state; see cext/tracker/track_state.h.
@@ -17,9 +15,7 @@ STATES, MOVES, TILTS, ROLL = 15, [6, 9, 12], [2, 4], 0
 UNKNOWN_ROLL_RAD2 = np.pi**2 / 3
 
 
-def smooth(
-    results: NDArray[Any], history: NDArray[Any], implant: Implant, *, has_roll: bool
-) -> None:
+def smooth(results: Results, history: History, implant: Implant, *, has_roll: bool) -> None:
     """Changes the results in place. Each unbroken run of the filter is smoothed by itself."""
     found = results["status"] != lib.TRACK_LOST
     starts = np.flatnonzero(~found | (history["continues"] == 0))

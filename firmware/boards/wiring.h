@@ -1,0 +1,45 @@
+/* Generated from a board file; do not edit. Pins are numbered sixteen to a port. */
+#ifndef KINEST_WIRING_H
+#define KINEST_WIRING_H
+
+#define CRYSTAL_DIVIDER 12
+#define PLL_MULTIPLIER 336
+#define HOST_BAUD 921600
+#define HOST_USART 0x40004800
+#define HOST_IRQ 39
+#define HOST_BUS 1
+#define HOST_CLOCK_BIT 18
+#define HOST_FUNCTION 7
+#define HOST_TX_PIN 26
+#define HOST_RX_PIN 27
+#define TELEMETRY_USART 0x40011000
+#define TELEMETRY_IRQ 37
+#define TELEMETRY_BUS 2
+#define TELEMETRY_CLOCK_BIT 4
+#define TELEMETRY_FUNCTION 7
+#define TELEMETRY_TX_PIN 22
+#define TELEMETRY_RX_PIN 23
+#define SWITCH_PINS 34, 35, 36, 37, 38, 39, 24, 25
+#define DISCHARGE_PIN 6
+#define DISCHARGE_CHANNEL 1
+#define POWER_REQUEST_PIN 29
+#define POWER_STATE_PIN 30
+#define LOCAL_INPUT_PINS 0, 1, 2, 3
+#define LOCAL_CHANNELS 0, 1, 2, 3
+#define LOCAL_DRAIN_PIN 4
+#define IMPLANT_USART 0x40013800
+#define IMPLANT_IRQ 37
+#define IMPLANT_BUS 2
+#define IMPLANT_CLOCK_BIT 14
+#define IMPLANT_FUNCTION 0
+#define IMPLANT_TX_PIN 9
+#define IMPLANT_RX_PIN 10
+#define IMPLANT_INPUT_PINS 0, 1, 2, 3
+#define IMPLANT_CHANNELS 0, 1, 2, 3
+#define IMPLANT_DRAIN_PIN 4
+#define IMPLANT_ADDRESS_PINS 16, 17
+#define VOLT_SCALE 65536
+#define GRAVITY_SCALE 65536
+#define ZERO_G_COUNTS 2048
+
+#endif

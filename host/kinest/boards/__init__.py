@@ -1,0 +1,1 @@
+"""Describing a board, and building its images and MicroPython modules."""

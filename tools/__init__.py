@@ -1,0 +1,1 @@
+"""Makes the manual's pictures and its site. None of this is installed with kinest."""

@@ -1,0 +1,1 @@
+"""Scripts that write simulated data for the manual's examples."""

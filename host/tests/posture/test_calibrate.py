@@ -5,6 +5,8 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 import kinest
+from kinest.posture.fit.estimate import Estimate, Problem
+from kinest.posture.fit.leave_one_out import LinearFit
 from kinest.posture.model import SensingModel, built_placement
 from workshop import NOISE_G, NOISE_V, Workshop, bion_volts, drawing
 
@@ -137,3 +139,11 @@ def test_poses_that_cannot_calibrate_the_rig_are_refused(workshop, change, messa
     known = workshop.known_poses(60, np.random.default_rng(8))
     with pytest.raises(kinest.InputError, match=message):
         kinest.calibrate(workshop.rig, replace(known, **change(known)))
+
+
+def test_a_step_that_had_to_be_cut_short_is_not_taken_for_convergence():
+    # The data put the one parameter at 3, ten sigmas away; a step may go a tenth of that.
+    fit = LinearFit([], [], ["gain"], np.array([[11.0]]), np.array([33.0]))
+    estimate, settled = Problem.step(fit, Estimate(np.zeros(1), {"gain": 1e3}, {}, []))
+    assert estimate.values == pytest.approx([0.3])
+    assert not settled

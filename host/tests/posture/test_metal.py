@@ -7,10 +7,11 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 import kinest
+from kinest.posture.fit.metal_basis import metal_basis
 from kinest.posture.fit.parameters import rig_parameters
 from kinest.posture.fit.places import places_of
 from kinest.posture.fit.terms import reading_terms
-from kinest.posture.model import SensingModel, receiver_poses
+from kinest.posture.model import SensingModel, receiver_poses, workspace_grid
 from kinest.posture.tracking.image import tracker_image
 from workshop import Workshop, drawing, wxyz
 
@@ -128,10 +129,16 @@ def test_calibrate_and_score_agree_on_the_angle_without_an_accelerometer(worksho
     assert 0.7 < found["angle_error_over_sigma"] < 1.3
 
 
-def test_every_slope_of_the_fit_is_that_of_its_model(beside_metal):
+@pytest.mark.parametrize("fits_metal", [False, True])
+def test_every_slope_of_the_fit_is_that_of_its_model(beside_metal, fits_metal):
     calibration = beside_metal[1].calibration
     position_m, rotation = beside_metal[0].random_poses(5, rng := np.random.default_rng(7))
     parameters = rig_parameters(calibration, {0})
+    if fits_metal:
+        places_m = workspace_grid(calibration.rig.workspace, 3)
+        parameters = parameters.extended(metal=metal_basis(calibration.rig, places_m))
+    groups = np.array(parameters.groups)
+    at = 0.2 * rng.normal(size=len(groups)) * np.isin(groups, ["metal_broad", "coil_scale"])
     noise = {f"floor_v:{i}": 1e-3 for i in range(8)} | {"gravity_g:0": 0.01, "gravity_g:1": 0.01}
 
     def terms(values):
@@ -139,8 +146,8 @@ def test_every_slope_of_the_fit_is_that_of_its_model(beside_metal):
         receivers = receiver_poses(model.implant, position_m, rotation)
         return reading_terms(model, parameters, 0, receivers)
 
-    slopes = terms(np.zeros(len(parameters))).jacobian
+    slopes = terms(at).jacobian
     for group in set(parameters.groups) - {"size_offset"}:
-        step = 1e-5 * rng.normal(size=len(parameters)) * (np.array(parameters.groups) == group)
-        change = (terms(step).value - terms(-step).value) / 2
+        step = 1e-5 * rng.normal(size=len(parameters)) * (groups == group)
+        change = (terms(at + step).value - terms(at - step).value) / 2
         assert np.abs(slopes @ step - change).max() < 0.05 * np.abs(change).max(), group

@@ -106,7 +106,10 @@ def test_ilemt_twelve_by_one(data):
     assert found["position_rms_m"] <= 0.7e-3
     assert found["scored"] > 0.99 * found["frames"]
     assert found["status"]["ok"] >= 0.85 * found["frames"]
-    assert calibration.cross_validation.position_rms_m >= 0.8 * found["position_rms_m"]
+    held_out = calibration.cross_validation
+    assert held_out.unsolved == 0
+    assert 0.8 <= held_out.position_rms_m / found["position_rms_m"] <= 2
+    assert {coil.scale for coil in calibration.coils} == {1}  # its coils are dipoles
 
 
 def test_ilemt_twelve_by_one_from_eight_poses(data):

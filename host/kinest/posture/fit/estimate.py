@@ -101,8 +101,8 @@ class Problem:
     def step(fit: LinearFit, estimate: Estimate) -> tuple[Estimate, bool]:
         """One Gauss-Newton step, and whether it was small beside the parameters' uncertainty."""
         step = fit.solve(estimate.priors)[0] - estimate.values
-        step /= max(np.abs(step).max() / LONGEST_STEP, 1.0)
         small = step @ fit.information @ step < 5 + len(step) / 20
+        step /= max(np.abs(step).max() / LONGEST_STEP, 1.0)
         return replace(estimate, values=estimate.values + step), bool(small)
 
     def descend(

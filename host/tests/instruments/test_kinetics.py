@@ -104,6 +104,22 @@ def test_intervals_cover_the_truth_about_95_times_in_100(case):
     assert 0.75 < np.sqrt(np.mean(np.square(misses))) < 1.25
 
 
+@pytest.mark.slow
+def test_a_short_baseline_does_not_keep_the_rates_from_the_cramer_rao_bound():
+    def response(log_ka, log_kd, log_kt):
+        rates = np.array([LIMITING_KT, KA, KD]) * np.exp([log_kt, log_ka, log_kd])
+        return solved(CYCLE, *rates)
+
+    slopes = [(response(*step) - response(*-step)) / 0.02 for step in 0.01 * np.eye(3)]
+    bulks = [(i.start_s < TIME) & (i.end_s > TIME) for i in CYCLE]
+    design = np.column_stack([*slopes, response(0, 0, 0), *bulks, np.ones(len(TIME))])
+    bound = 0.2 * np.sqrt(np.diag(np.linalg.inv(design.T @ design)))[:2]
+    fits = [CASES["single cycle, transport"](seed) for seed in range(30)]
+    errors = np.array([(fit.ka / KA - 1, fit.kd / KD - 1) for fit in fits])
+    assert np.abs(errors).max() < 0.05
+    assert (np.sqrt(np.mean(errors**2, axis=0)) < 1.4 * bound).all()
+
+
 def test_the_plain_model_warns_of_transport_and_transport_says_when_there_is_none():
     found = biosensor.kinetics(series(kt=LIMITING_KT), (0, 180))
     assert found.ka < 0.8 * KA

@@ -18,6 +18,7 @@ from kinest_models.resonance import observed_rate
 
 MOST_LIMITATION = 1e3
 RMAX_RANGE = 1e7  # either way, about the largest response
+BASELINE_ROUNDS = 2  # of weighing each baseline against its curve's residuals
 # The four parameters of one curve.
 # The uptake is ka times the highest concentration of all; or if concentrations are unknown, the
 # curve's observed rate. The slowing is one plus the transport limitation (see binding.py) of a
@@ -34,19 +35,30 @@ class Choices:
     transport: bool = False
 
 
+def _power(residuals: Floats) -> float:
+    """The variance of a white noise that would be as bad for a slow curve's fit."""
+    return float(np.mean(residuals**2)) * correlation_time(residuals)
+
+
 class Problem:
     """The curves, and which of their parameters they share.
 
     Row i of `places` says where curve i's four parameters lie among all. The bulk shifts are not
-    parameters: each is the mean of what is left during its injection.
+    parameters: each is the mean of what is left during its injection. Nor are the baselines'
+    errors: each is a share of the level that is then left, and by default none.
     """
 
-    def __init__(self, curves: Sequence[Curve], choices: Choices) -> None:
+    def __init__(
+        self, curves: Sequence[Curve], choices: Choices, baseline_shares: Sequence[float] = ()
+    ) -> None:
         self.curves, self.choices = list(curves), choices
+        self._baseline_shares = list(baseline_shares) or [0.0] * len(curves)
         self.top_molar = float(np.max(np.concatenate([curve.molar for curve in curves])))
         self.knows_concentrations = not np.isnan(self.top_molar)
         self.top_response = max(float(np.abs(curve.response).max()) for curve in curves)
         self._during = [curve.during for curve in curves]
+        # One where an error in a curve's baseline shows, and zero where a bulk shift hides it.
+        self._levels = [self.less_bulk(i, np.ones(len(c.time_s))) for i, c in enumerate(curves)]
         separate, shared = np.arange(len(curves)), np.zeros(len(curves), dtype=np.int64)
         uptake = shared if self.knows_concentrations else separate
         columns = [shared, uptake, shared, shared if choices.shared_rmax else separate]
@@ -94,22 +106,48 @@ class Problem:
     def less_bulk(self, index: int, values: Floats) -> Floats:
         return np.asarray(values - self._during[index] @ self.bulk_shifts(index, values))
 
-    def residuals(self, index: int, curve_parameters: Floats) -> Floats:
+    def _less_level(self, index: int, values: Floats, share: float) -> Floats:
+        level = self._levels[index]
+        mean = level @ values / max(float(level.sum()), 1)
+        return np.asarray(values - share * np.multiply.outer(level, mean))
+
+    def _unexplained(self, index: int, curve_parameters: Floats) -> Floats:
         return self.less_bulk(
             index, self.curves[index].response - self.binding(index, curve_parameters)
         )
 
+    def residuals(self, index: int, curve_parameters: Floats) -> Floats:
+        unexplained = self._unexplained(index, curve_parameters)
+        return self._less_level(index, unexplained, self._baseline_shares[index])
+
+    def whitened(self, index: int, values: Floats) -> Floats:
+        """Rows for generalised least squares, since the samples share their baseline's error."""
+        return self._less_level(index, values, 1 - np.sqrt(1 - self._baseline_shares[index]))
+
+    def misfits(self, index: int, curve_parameters: Floats) -> Floats:
+        """What the fit makes small."""
+        return self.whitened(index, self._unexplained(index, curve_parameters))
+
+    def weighing_baselines(self, residuals: Sequence[Floats]) -> "Problem":
+        """A curve that fits to its noise shows its baseline better than the few samples before it
+        do. One with systematic residuals does not, and keeps the baseline that was measured."""
+        shares = []
+        for curve, level, left in zip(self.curves, self._levels, residuals, strict=True):
+            baseline_power = curve.baseline_variance * float(level.sum())
+            shares.append(baseline_power / (baseline_power + _power(left) + 1e-300))
+        return Problem(self.curves, self.choices, shares)
+
     def jacobian(self, index: int, curve_parameters: Floats) -> tuple[Ints, Floats]:
-        """Which of the fitted parameters move this curve's residuals, and by how much."""
+        """Which of the fitted parameters move this curve's misfits, and by how much."""
         free = self.fitted[self.places[index]]
 
-        def residuals(nudge: Floats) -> Floats:
-            return self.residuals(
+        def misfits(nudge: Floats) -> Floats:
+            return self.misfits(
                 index, curve_parameters + nudge @ np.eye(len(curve_parameters))[free]
             )
 
         among_fitted = np.cumsum(self.fitted)[self.places[index][free]] - 1
-        return among_fitted, slopes(residuals, np.zeros(free.sum()))
+        return among_fitted, slopes(misfits, np.zeros(free.sum()))
 
     def gathered(self, by_curve: Floats) -> Floats:
         """All parameters, from a row for each curve. Shared ones take the curves' median."""
@@ -161,7 +199,7 @@ def _refined(problem: Problem, start: Floats) -> Solution:
         blocks = []
         for i, row in enumerate(parameters[problem.places]):
             columns, jacobian = problem.jacobian(i, row)
-            triangle = np.linalg.qr(np.column_stack([jacobian, problem.residuals(i, row)]), "r")
+            triangle = np.linalg.qr(np.column_stack([jacobian, problem.misfits(i, row)]), "r")
             blocks.append(np.zeros((len(triangle), free.sum() + 1)))
             blocks[-1][:, [*columns, -1]] = triangle
         return np.asarray(np.vstack(blocks) / scale)
@@ -185,6 +223,13 @@ def _refined(problem: Problem, start: Floats) -> Solution:
     return _solution(problem, parameters)
 
 
+def _with_baselines(solution: Solution) -> Solution:
+    for _ in range(BASELINE_ROUNDS):
+        problem = solution.problem.weighing_baselines(solution.residuals)
+        solution = _refined(problem, solution.parameters)
+    return solution
+
+
 def fit_langmuir(screened: Sequence[Screened], choices: Choices) -> Solution:
     """Starts from the curves' own kd, and from the best of a ladder of ka."""
     problem = Problem([one.curve for one in screened], choices)
@@ -195,7 +240,8 @@ def fit_langmuir(screened: Sequence[Screened], choices: Choices) -> Solution:
     for uptake in ladder if problem.knows_concentrations else [[s.log_rate for s in screened]]:
         by_curve[:, LOG_UPTAKE] = uptake
         starts.append(_with_best_rmax(problem, by_curve))
-    return _refined(problem, min(starts, key=lambda start: start.mean_square).parameters)
+    best = min(starts, key=lambda start: start.mean_square)
+    return _with_baselines(_refined(problem, best.parameters))
 
 
 def fit_transport(langmuir: Solution) -> Solution:
@@ -208,7 +254,7 @@ def fit_transport(langmuir: Solution) -> Solution:
         by_curve[:, [LOG_KD, LOG_UPTAKE]] += np.log1p(limitation / 2)
         by_curve[:, LOG_SLOWING] = np.log1p(limitation / np.exp(np.median(by_curve[:, LOG_RMAX])))
         found.append(_refined(problem, problem.gathered(by_curve)))
-    return min(found, key=lambda solution: solution.mean_square)
+    return _with_baselines(min(found, key=lambda solution: solution.mean_square))
 
 
 def parameter_covariance(solution: Solution, blanks: Sequence[Curve]) -> Floats:
@@ -223,18 +269,17 @@ def parameter_covariance(solution: Solution, blanks: Sequence[Curve]) -> Floats:
     blank_noise = [(white_sigma(blank.response) / len(blanks)) ** 2 for blank in blanks]
     for i, (curve, residuals) in enumerate(zip(problem.curves, solution.residuals, strict=True)):
         columns, jacobian = problem.jacobian(i, solution.by_curve[i])
-        power = np.mean(residuals**2) * correlation_time(residuals)
+        power = _power(residuals)
         power = max(power - sum(blank_noise), power / (1 + len(blanks)))
-        total = jacobian.sum(axis=0)
-        curve_scatter = power * jacobian.T @ jacobian + curve.baseline_variance * np.outer(
-            total, total
-        )
+        pulls = problem.whitened(i, jacobian)  # of each sample on the normal equations
+        total = pulls.sum(axis=0)
+        curve_scatter = power * pulls.T @ pulls + curve.baseline_variance * np.outer(total, total)
         scatter[np.ix_(columns, columns)] += curve_scatter
         triangles.append(np.zeros((len(columns), count)))
         triangles[-1][:, columns] = np.linalg.qr(jacobian, "r")
         for blank, per_sample in zip(blanks, blank_slopes, strict=True):
             rows = np.searchsorted(blank.time_s, curve.time_s).clip(max=len(per_sample) - 1)
-            np.add.at(per_sample, (rows[:, None], columns), jacobian)
+            np.add.at(per_sample, (rows[:, None], columns), pulls)
 
     for blank, per_sample, noise in zip(blanks, blank_slopes, blank_noise, strict=True):
         total = per_sample.sum(axis=0) / len(blanks)

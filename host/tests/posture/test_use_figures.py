@@ -109,7 +109,6 @@ def test_ilemt_twelve_by_one(data):
     held_out = calibration.cross_validation
     assert held_out.unsolved == 0
     assert 0.8 <= held_out.position_rms_m / found["position_rms_m"] <= 2
-    assert {coil.scale for coil in calibration.coils} == {1}  # its coils are dipoles
 
 
 def test_ilemt_twelve_by_one_from_eight_poses(data):

@@ -144,7 +144,8 @@ class SurveyEvidence:
                 slopes /= self.amplitude_v[rows, None]
                 probe_jacobian = np.zeros((len(rows), len(parameters)))
                 probe_jacobian[:, gain] = slopes[:, GAIN]
-                parameters.fill(probe_jacobian, "coil_scale", owner, slopes[:, SCALE])
+                if owner != SHARED:
+                    probe_jacobian[:, parameters["coil_scale", owner]] = slopes[:, SCALE]
                 terms.fill_warps(probe_jacobian, parameters, owner, points, slopes)
                 value[rows, k], jacobian[rows, k] = slopes[:, VALUE], probe_jacobian
         # In units of the measured amplitude, the two should read one and zero.

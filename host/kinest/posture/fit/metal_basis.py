@@ -19,9 +19,6 @@ MARGIN, FADE, STANDOFF = 0.04, 0.15, 0.3
 # Where each band of modes ends, smoothest first. Each band has a prior of its own.
 BANDS = {"metal_broad": 15, "metal_medium": 48, "metal_fine": 99}
 MOST_UNKNOWNS = 800
-# A coil's far field goes with this power of its size, and so must the metal's answer to it.
-# Otherwise a fit would shrink a distant coil and raise its gain, to get more metal for its prior.
-SIZE_POWER = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,9 +31,9 @@ class MetalBasis:
     fields: Floats  # each coil's median
     bands: dict[str, slice]
 
-    def metal(self, coefficients: Floats, scales: Floats) -> Metal:
-        """From one row of coefficients per coil, and each coil's size over the drawing's."""
-        strengths = (self.fields * scales**SIZE_POWER)[:, None] * coefficients @ self.transform.T
+    def metal(self, coefficients: Floats) -> Metal:
+        """From one row of coefficients per coil."""
+        strengths = self.fields[:, None] * coefficients @ self.transform.T
         return self.shell.model_copy(update={"strengths": tuple(map(tuple, strengths.tolist()))})
 
 

@@ -19,9 +19,7 @@ from kinest.posture.calibration import (
 from kinest.posture.fit.basis import Basis
 from kinest.posture.fit.metal_basis import MetalBasis
 from kinest.posture.model import SensingModel, workspace_grid
-from kinest.posture.winding import winding
 from kinest.schema import Record
-from kinest_cext import lib
 
 # Where cross-validation starts: the tolerances of a carefully built rig.
 TUNED_PRIORS = {
@@ -90,12 +88,13 @@ class Parameters:
 
     def add_coils(self, *, anchored: bool) -> None:
         """Known poses anchor the frame. Without them, the drawing is the frame."""
-        for i, coil in enumerate(self.rig.coil):
+        for i in range(len(self.rig.coil)):
             self.add("gain", i, 1)
             self.add("coil_shift_m", i, 3)
             self.add("coil_turn_rad", i, 3)
-            if winding(coil).source != lib.KIN_DIPOLE:  # a dipole has no size
-                self.add("coil_scale", i, 1)
+            # Even for a dipole. Against the gain, size sets how strong this coil's metal is, and
+            # with one strength for all coils a fit to free movement bends space instead.
+            self.add("coil_scale", i, 1)
         if anchored:
             self.add("common_shift_m", SHARED, 3)
 
@@ -242,15 +241,13 @@ class Parameters:
         )
 
     def calibration(self, values: Floats, noise: Mapping[str, float]) -> Calibration:
-        start, numbers = self.start, range(len(self.rig.coil))
-        coils = tuple(self._coil(i, values, noise) for i in numbers)
+        start, coils = self.start, range(len(self.rig.coil))
         metal = start.metal
         if self.metal is not None:
-            coefficients = np.array([values[self["metal", i]] for i in numbers])
-            metal = self.metal.metal(coefficients, np.array([coil.scale for coil in coils]))
+            metal = self.metal.metal(np.array([values[self["metal", i]] for i in coils]))
         return _changed(
             start,
-            coils=coils,
+            coils=tuple(self._coil(i, values, noise) for i in coils),
             shared_warp=self._warp(values, SHARED, start.shared_warp),
             metal=metal,
             implants=tuple(self._implant(k, values, noise) for k in range(len(start.implants))),

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from kinest.arrays import Floats
-from kinest.posture.fit.metal_basis import SIZE_POWER
 from kinest.posture.fit.parameters import SHARED, Parameters
 from kinest.posture.layout import (
     COILS,
@@ -106,16 +105,14 @@ def _fill_transmitter(
     coil = model.c.coils + channel
     points, rows = sensitivities(model.c, coil, receivers)
 
-    per_gain, per_scale = rows[:, GAIN], rows[:, SCALE]
+    per_gain = rows[:, GAIN]
     if coil.metal.sources:
         per_source = (source_fields(coil.metal, points) @ rows[:, METAL, None])[..., 0]
         strengths = np.array(list(coil.metal.strengths[0 : coil.metal.sources]))
-        from_metal = per_source @ strengths[:, None]
-        per_gain = per_gain + from_metal
+        per_gain = per_gain + per_source @ strengths[:, None]
         if (basis := parameters.metal) is not None:
-            per_scale = per_scale + SIZE_POWER * from_metal
-            unit = basis.fields[i] * coil.scale**SIZE_POWER / coil.scale**2  # in the coil's frame
-            parameters.fill(jacobian, "metal", i, unit * per_source @ basis.transform)
+            per_mode = per_source @ basis.transform
+            parameters.fill(jacobian, "metal", i, basis.fields[i] / coil.scale**2 * per_mode)
     for name, owner in (("gain", i), ("gain", (k, j)), ("implant_gain", k)):
         parameters.fill(jacobian, name, owner, per_gain)
 
@@ -123,7 +120,7 @@ def _fill_transmitter(
     parameters.fill(jacobian, "coil_shift_m", i, per_shift)
     parameters.fill(jacobian, "common_shift_m", SHARED, per_shift)
     parameters.fill(jacobian, "coil_turn_rad", i, rows[:, TURN])
-    parameters.fill(jacobian, "coil_scale", i, per_scale)
+    parameters.fill(jacobian, "coil_scale", i, rows[:, SCALE])
     fill_warps(jacobian, parameters, i, points, rows)
     fill_response(jacobian, parameters, k, rows)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -112,12 +113,19 @@ class Validation:
     estimate: Estimate
     fit: LinearFit
 
+    @cached_property
+    def _with_all_rows(self) -> Floats:
+        return self.fit.solve(self.estimate.priors)[0]
+
     def _calibration_without(self, index: int, rows: Flags) -> Calibration:
         """The calibration as it would be without some rows of one kind of evidence."""
         fit, priors = self.fit.without(index, rows), self.estimate.priors
         if sum(len(e.rows) for e in self.problem.evidence) <= FEW_ROWS:
             priors = fit.tuned_priors(priors)
-        return self.problem.calibration(replace(self.estimate, values=fit.solve(priors)[0]))
+        # Only the change that is due to those rows. A further step of the whole fit, however
+        # little it gains, may be long enough to leave the range in which the fit is linear.
+        values = self.estimate.values + fit.solve(priors)[0] - self._with_all_rows
+        return self.problem.calibration(replace(self.estimate, values=values))
 
     def _folds_held_out(
         self, poses: PoseEvidence, most_folds: int

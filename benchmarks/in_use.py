@@ -14,7 +14,7 @@ from benchmarks.measure import DATA
 from kinest.arrays import rms
 from kinest.posture.calibrate import CalibrationResult
 
-SETTLED_S, NOISE_V = 3.0, 5e-4
+SETTLED_S, LATEST_START_S, NOISE_V = 3.0, 24, 5e-4
 # Frames for which each of Anser's measured readings is held, and the gap before the next.
 HELD, GAP_S = 80, 1.0
 
@@ -29,6 +29,7 @@ def drifted(data: Path) -> dict[str, kinest.Recording]:
     )
     assert plain.gravity_g is not None
     more_v = np.random.default_rng(0).normal(0, NOISE_V * np.sqrt(8), plain.coils_v.shape)
+    signs, sizes_v = np.sign(plain.coils_v), np.abs(plain.coils_v)
     return {
         "daily": plain,
         "daily_warm": warm,
@@ -37,6 +38,8 @@ def drifted(data: Path) -> dict[str, kinest.Recording]:
         "the accelerometer 0.1 g off": replace(plain, gravity_g=plain.gravity_g + 0.1),
         "2 mV more": replace(plain, coils_v=plain.coils_v + 0.002),
         "2 mV less": replace(plain, coils_v=plain.coils_v - 0.002),
+        "2 mV more in size": replace(plain, coils_v=signs * (sizes_v + 0.002)),
+        "a dead zone of 2 mV": replace(plain, coils_v=signs * np.maximum(sizes_v - 0.002, 0)),
         "three times the noise": replace(plain, coils_v=plain.coils_v + more_v),
     }
 
@@ -51,6 +54,16 @@ def daily(data: Path, poses: kinest.Poses) -> Summary:
     )
     left_m = np.linalg.norm(Rotation.align_vectors(true, ours)[0].apply(ours) - true, axis=1)
     return found.summary() | {"after_rigid_move_m": rms(left_m)}
+
+
+def late_starts(
+    data: Path, calibration: kinest.Calibration, recording: kinest.Recording, every_s: int = 1
+) -> list[Summary]:
+    """`daily`, with the tracker switched on at each of these moments in it."""
+    columns = recording.time_s, recording.coils_v, recording.gravity_g
+    firsts = np.searchsorted(recording.time_s, np.arange(0, LATEST_START_S, every_s))
+    parts = (kinest.Recording(*(np.asarray(c)[first:] for c in columns)) for first in firsts)
+    return [daily(data, kinest.track(calibration, part)) for part in parts]
 
 
 def solved(folder: Path, name: str, calibration: kinest.Calibration, *, cold: bool) -> Summary:
@@ -96,6 +109,10 @@ def run() -> Iterator[str]:
     usual = calibrated(DATA, "armrest", "armrest/known").calibration
     for name, recording in drifted(DATA).items():
         yield _row(name, daily(DATA, kinest.track(usual, recording)))
+    for name, recording in drifted(DATA).items():
+        runs = sorted(late_starts(DATA, usual, recording), key=lambda run: run["position_rms_m"])
+        yield _row(f"{name}, the median start", runs[len(runs) // 2])
+        yield _row(f"{name}, the worst start", runs[-1])
     warm = drifted(DATA)["daily_warm"]
     yield _row("daily_warm, solve", daily(DATA, kinest.solve(usual, warm)))
     yield _row("daily_warm, smooth", daily(DATA, kinest.track(usual, warm, smooth=True)))

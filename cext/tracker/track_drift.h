@@ -21,6 +21,8 @@ enum { BLOCK_MISFIT_MARGIN = 16 };
 #define REOPENED_POSITION_M2 NUM(1e-4)
 /* A fit that changes the gain by more than this is a step too large for the linear model. */
 #define LINEAR_GAIN_STEP NUM(0.015)
+/* A fit that moves the pose by 3 mm halves the weight of the evidence so far. */
+#define LINEAR_MOVE_M2 NUM(9e-6)
 /* A gain counts as at least this, so that a wild fit cannot divide by zero. */
 #define LEAST_GAIN NUM(0.25)
 /* A second of movement earns this many of trust, and a second at rest earns one. */
@@ -42,6 +44,9 @@ static void begin_block(track_drift *d, coil_set used) {
     drift_block *block = &d->block;
     track_fill(TRACK_CHANNELS, block->residual_sums, NUM_ZERO);
     track_fill(2, block->gravity_sums, NUM_ZERO);
+    for (int c = 0; c < TRACK_CHANNELS; c++) {
+        ((volatile int16_t *)block->sign_sums)[c] = 0; /* volatile, or it would call memset */
+    }
     block->misfit_sum = block->seconds = NUM_ZERO;
     block->used = used;
     block->frames = block->gravity_frames = block->skipped = 0;
@@ -121,6 +126,14 @@ static void drift_pass_time(track_drift *d, kin_num dt, bool heard, bool fitted)
 static kin_num size_offset_v(const track_state *t) {
     const kin_num scaled = num_from_q(t->implant->size_offset, TRACK_OFFSET_BITS);
     return num_madd(scaled, num_recip(t->image->per_volt), t->drift.terms[TERM_SIZE_OFFSET]);
+}
+
+static int sign_of(kin_num x) {
+    return num_is_positive(x) ? 1 : num_is_zero(x) ? 0 : -1;
+}
+
+static kin_num with_sign_of(kin_num size, kin_num signed_value) {
+    return num_is_positive(signed_value) ? size : num_neg(size);
 }
 
 static kin_num undo_coil_drift(const track_drift *d, int c, kin_num size_v, kin_num reading) {
@@ -238,6 +251,7 @@ static void take_block(track_state *t) {
     for (int c = 0; c < t->image->coil_count; c++) {
         if (d->block.used & coil_bit(c)) {
             fit->targets[c] = num_mul(d->block.residual_sums[c], share);
+            fit->mean_signs[c] = num_mul(num_from_q(d->block.sign_sums[c], 0), share);
         }
     }
     const bool felt = d->block.has_gravity_slopes &&
@@ -270,6 +284,17 @@ static void move_with_drift(track_state *t, kin_num changes[DRIFT_SIZE + SEEN]) 
     step_pose(&t->filter.pose, &changes[size]);
 }
 
+/* The coils' evidence so far was linearised about poses that were this far out. Its error grows
+ * with the square of that, so it counts for less, or it would hold the drift at a wrong value. */
+static void discount_evidence(track_state *t, const kin_num move_m[3]) {
+    const kin_num error = num_mul(ud_dot(3, move_m, move_m, NUM_ZERO), num_recip(LINEAR_MOVE_M2));
+    const kin_num kept = num_recip(num_madd(error, error, NUM_ONE));
+    for (int term = TERM_GAIN; term < gravity_term(t); term++) {
+        kin_num *weight = &t->drift.evidence[UD_AT(term, term)];
+        *weight = num_mul(*weight, kept);
+    }
+}
+
 /* Puts the finished fit to use. False if it is a step too large for the linear model. */
 static bool adopt_fit(track_state *t) {
     track_drift *d = &t->drift;
@@ -287,6 +312,7 @@ static bool adopt_fit(track_state *t) {
         d->undo_gain[c] = num_recip(num_max(num_add(gain, d->terms[TERM_COILS + c]), LEAST_GAIN));
     }
     move_with_drift(t, changes);
+    discount_evidence(t, &changes[drift_size(t)]);
     d->position_variance = fit->position_variance;
     d->tilt_variance = fit->tilt_variance;
     /* Only the offset across the lean passes for roll: one of the two, and the less known. */
@@ -319,6 +345,7 @@ static void drift_gather(track_state *t, const coil_view *view, const kin_num *r
     for (int c = 0; c < t->image->coil_count; c++) {
         if (block->used & coil_bit(c)) {
             block->residual_sums[c] = num_add(block->residual_sums[c], d->last_residuals[c]);
+            block->sign_sums[c] = (int16_t)(block->sign_sums[c] + sign_of(readings[c]));
         }
     }
     block->misfit_sum = num_add(block->misfit_sum, view->misfit);

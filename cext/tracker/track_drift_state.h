@@ -13,6 +13,7 @@ enum { DRIFT_SIZE = TERM_COILS + TRACK_CHANNELS + 2 };
 typedef struct {
     kin_num residual_sums[TRACK_CHANNELS];
     kin_num gravity_sums[2];
+    int16_t sign_sums[TRACK_CHANNELS]; /* of the readings */
     kin_num misfit_sum;
     kin_num seconds;
     coil_set used;
@@ -42,6 +43,7 @@ typedef struct {
     kin_num expected[TRACK_CHANNELS]; /* in the middle of the block, like all slopes */
     kin_num slopes[TRACK_CHANNELS][SEEN];
     kin_num targets[TRACK_CHANNELS];
+    kin_num mean_signs[TRACK_CHANNELS];
     kin_num gravity_targets[2];
     kin_num gravity_per_roll[2];
     kin_num gravity_doubt2;

@@ -36,12 +36,17 @@ enum { REST_LOOSENING_BITS = 9 };
 /* Roll could explain this many g^2 along its own direction, for each unit of the lean squared. */
 #define FREE_ROLL_G2 NUM(1000)
 
+/* Of the variance of a reading's sign over a block, 2^-this counts as an error of its mean. */
+enum { SIGN_DOUBT_BITS = 2 };
+
 /* A drift of 2^(this / 2) times its usual size shows that the rig has drifted. */
 enum { DRIFTED_BITS = 6 };
 /* With less trust or movement than this, the drift has hardly been put to the test. */
 #define PROOF_S NUM_ONE
-/* Until then, the usual squared sizes are 2^-this of the wide ones. */
-enum { UNTESTED_BITS = 3 };
+/* Until then, the usual squared sizes gain this share of the wide ones. Afterwards they gain a
+ * smaller share, over the square of the seconds of movement. */
+#define UNTESTED_SHARE NUM(1.0 / 8)
+#define TESTED_SHARE_S2 NUM(1.0 / 32)
 /* The most by which a typical size, squared, changes in a block. Growing slowly once there is trust
  * keeps passing metal from making room for itself. Shrinking slowly keeps the doubt until there has
  * been movement enough to settle it. */
@@ -74,10 +79,6 @@ static int terms_of_kind(const track_state *t, int kind) {
     return kind == DRIFT_GRAVITY ? 2 : 1;
 }
 
-static kin_num with_sign_of(kin_num size, kin_num signed_value) {
-    return num_is_positive(signed_value) ? size : num_neg(size);
-}
-
 /* Each kind's size, squared, from the four sizes of one row of track_drift_model.h. */
 static void drift_sizes(const track_drift *d, kin_num gain, kin_num offset, kin_num coil_gain,
                         kin_num gravity_g, kin_num sizes2[DRIFT_KINDS]) {
@@ -99,7 +100,7 @@ static bool is_moving(const track_drift *d) {
 static void coil_effects(const track_drift *d, int c, kin_num row[TERM_COILS]) {
     row[TERM_GAIN] = num_mul(d->fit.expected[c], d->undo_gain[c]);
     row[TERM_OFFSET] = d->undo_gain[c];
-    row[TERM_SIZE_OFFSET] = with_sign_of(d->undo_gain[c], d->fit.expected[c]);
+    row[TERM_SIZE_OFFSET] = num_mul(d->undo_gain[c], d->fit.mean_signs[c]);
 }
 
 /* Roll is known from the accelerometer alone, so it explains any offset in its own direction. */
@@ -172,6 +173,16 @@ static int loosen_evidence(track_state *t) {
     return size * size - term * term;
 }
 
+/* Where a reading passes its null, the offset on its size may count either way, or hide it in a
+ * dead zone. To fit that by the other terms would take a large and wrong drift. */
+static kin_num sign_variance(const track_drift *d, int c) {
+    const kin_num size_v = d->terms[TERM_SIZE_OFFSET];
+    const kin_num mean_sign = d->fit.mean_signs[c];
+    const kin_num unsettled = num_madd(num_neg(mean_sign), mean_sign, NUM_ONE);
+    const kin_num size2 = num_madd(size_v, size_v, d->doubt.offset2);
+    return num_shift(num_mul(unsettled, size2), -SIGN_DOUBT_BITS);
+}
+
 static int add_coil_evidence(track_state *t) {
     drift_fit *fit = &t->drift.fit;
     const int size = drift_size(t);
@@ -199,8 +210,9 @@ static int add_coil_evidence(track_state *t) {
     const kin_num error2 = num_add(t->place.field2, squared(PPM(DRIFT_LEAST_MODEL_ERROR_PPM)));
     tracking_variance(noise, NUM_ZERO, NUM_ZERO, error2, error2, fit->expected[c],
                       &fit->slopes[c][SEEN_TILTS], &model_variance, &no_noise);
-    const kin_num noise_variance = num_mul(squared(noise[NOISE_FLOOR]), fit->noise_share);
-    const kin_num variance = num_madd(model_variance, fit->repeats, noise_variance);
+    kin_num variance = sign_variance(&t->drift, c);
+    variance = num_madd(squared(noise[NOISE_FLOOR]), fit->noise_share, variance);
+    variance = num_madd(model_variance, fit->repeats, variance);
     information_add(fit->factors, size + SEEN - 1, row, num_recip(variance));
     /* The first readings go no further than the pose's columns. */
     const bool spare = count_coils(fit->used & (coil_bit(c) - 1)) >= SEEN;
@@ -269,6 +281,18 @@ static int add_spread(track_state *t) {
     return term < size && kind_of(t, term) == DRIFT_GRAVITY ? 2 * term : term * term / 2 + 3 * term;
 }
 
+/* A few places cannot tell the kinds apart, so each is ruled out only as the movement goes on. */
+static void allow_untested_kinds(const track_drift *d, kin_num usual2[DRIFT_KINDS]) {
+    const kin_num share = num_less(d->moved_s, PROOF_S)
+                              ? UNTESTED_SHARE
+                              : num_mul(TESTED_SHARE_S2, num_recip(squared(d->moved_s)));
+    kin_num wide2[DRIFT_KINDS];
+    DRIFT_SIZES(d, WIDE, wide2);
+    for (int kind = 0; kind < DRIFT_KINDS; kind++) {
+        usual2[kind] = num_madd(share, wide2[kind], usual2[kind]);
+    }
+}
+
 /* MacKay's rule, with one imagined term of the usual size among each kind's own. */
 static int revise_typical_sizes(track_state *t) {
     track_drift *d = &t->drift;
@@ -280,14 +304,8 @@ static int revise_typical_sizes(track_state *t) {
         d->has_drifted |=
             num_less(num_shift(sums[kind_of(t, term)], DRIFTED_BITS), squared(d->terms[term]));
     }
-    if (d->has_drifted && num_less(d->moved_s, PROOF_S)) {
-        /* One place cannot tell the kinds apart, so none may be ruled out yet. */
-        DRIFT_SIZES(d, WIDE, sums);
-        for (int kind = 0; kind < DRIFT_KINDS; kind++) {
-            sums[kind] = num_shift(sums[kind], -UNTESTED_BITS);
-        }
-    }
     if (d->has_drifted) {
+        allow_untested_kinds(d, sums);
         sums[DRIFT_GAIN] = squared(PPM(DRIFT_WARM_GAIN_PPM));
     }
     const kin_num spread = num_mul(PPM(DRIFT_COIL_SHARE_PPM), d->fit.terms[TERM_GAIN]);

@@ -55,6 +55,15 @@ def test_every_kind_of_drift_is_learnt(calibration, waved, way):
     assert 0.5 < now["position_error_over_sigma"] < 1.5
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(1, 10))
+def test_learning_does_not_depend_on_where_the_movement_starts(workshop, calibration, seed):
+    recording, truth = workshop.waved(30, np.random.default_rng(seed))
+    found = kinest.score(kinest.track(calibration, warmed(recording)), truth, after_s=5).summary()
+    assert found["position_rms_m"] < 2e-3
+    assert found["position_error_over_sigma"] < 1.5
+
+
 def test_cold_solving_learns_nothing(calibration, waved):
     few = kinest.Recording(*(c[:200] for c in (waved[0].time_s, 1.1 * waved[0].coils_v)))
     poses = kinest.solve(calibration, few, cold=True)

@@ -40,6 +40,12 @@ def test_tracking_holds_through_drift(data, armrest_calibration, case, most_m):
         assert found["position_rms_m"] < solved["position_rms_m"]
 
 
+@pytest.mark.parametrize("case", ["2 mV more", "2 mV more in size", "a dead zone of 2 mV"])
+def test_sigma_is_honest_wherever_a_drifted_rig_is_switched_on(data, armrest_calibration, case):
+    runs = in_use.late_starts(data, armrest_calibration, in_use.drifted(data)[case], every_s=3)
+    assert all(0.6 <= run["position_error_over_sigma"] <= 1.5 for run in runs)
+
+
 @pytest.mark.parametrize("cold", [False, True])
 @pytest.mark.parametrize("name", ["reach", "drink"])
 def test_solves_angle_sigma_is_honest_on_a_moving_arm(data, armrest_calibration, name, cold):

@@ -294,6 +294,7 @@ static inline void track_step(track_state *t, kin_num dt, const kin_num *given, 
     coil_view view;
     kin_num readings[TRACK_CHANNELS + 2];
     const kin_num size_v = size_offset_v(t);
+    t->drift.dead_zone_v = num_is_positive(size_v) ? NUM_ZERO : num_neg(size_v);
     for (int c = 0; c < coils; c++) {
         const bool absent =
             num_is_missing(given[c]) || num_smaller(IMPOSSIBLE_V, num_abs(given[c]));

@@ -82,6 +82,10 @@ static void view_coils(const track_state *t, const track_pose *pose, const frac 
         tracking_variance(image_coils(t->image)[c].noise, doubt->noise2, doubt->offset2,
                           doubt->amplitude2, doubt->direction2, expected_v,
                           &row->slopes[SEEN_TILTS], &row->variance, &row->noise_variance);
+        /* A detector's dead zone hides any smaller signal. */
+        if (num_smaller(num_abs(readings[c]), num_shift(t->drift.dead_zone_v, 1))) {
+            row->variance = num_add(row->variance, squared(t->drift.dead_zone_v));
+        }
         row->per_sigma = quick_rsqrt(row->variance);
         row->residual = num_sub(readings[c], expected_v);
         view->usable |= coil_bit(c);

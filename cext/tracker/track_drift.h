@@ -78,7 +78,7 @@ static void drift_init(track_state *t) {
     d->doubt.offset2 = d->doubt.amplitude2 = d->doubt.direction2 = NUM_ZERO;
     d->position_variance = d->tilt_variance = d->roll_variance = d->trust_s = NUM_ZERO;
     d->lean2 = NUM_ONE;
-    d->gravity_doubt2 = d->moved_s = NUM_ZERO;
+    d->gravity_doubt2 = d->moved_s = d->dead_zone_v = NUM_ZERO;
     d->turn = TERM_GAIN;
     d->suspicion = 0;
     d->learns = true;

@@ -88,6 +88,7 @@ typedef struct {
     kin_num noise;          /* the root of doubt.noise2 */
     kin_num noise_share;    /* of the readings' variances, on average */
     kin_num noise_v;        /* the coils' mean, which is the offsets' unit */
+    kin_num dead_zone_v;    /* the offset on a reading's size, negated; zero if that adds to it */
     kin_num trust_s;        /* for how long readings may misfit before drift is suspected */
     kin_num moved_s;        /* since the question was last reopened */
     coil_set last_used;

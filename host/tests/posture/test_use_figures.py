@@ -27,6 +27,8 @@ def holds(found, most_m):
         "the accelerometer 0.1 g off": 1.1e-3,
         "2 mV more": 1.3e-3,
         "2 mV less": 1.3e-3,
+        "2 mV more in size": 1.3e-3,
+        "a dead zone of 2 mV": 1.3e-3,
         "three times the noise": 2.2e-3,
     }.items(),
 )

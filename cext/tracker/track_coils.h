@@ -71,6 +71,8 @@ static void view_coils(const track_state *t, const track_pose *pose, const frac 
                        coil_view *view) {
     track_probe probe;
     probe_at(t, &probe, pose->position_m, attitude, doubt->rough);
+    /* A detector's dead zone hides any smaller signal. Noise can make such a reading twice that. */
+    const kin_num hidden_below_v = num_shift(t->drift.dead_zone_v, 1);
     view->usable = 0;
     for (int c = 0; c < t->image->coil_count; c++) {
         coil_row *row = &view->rows[c];
@@ -82,8 +84,7 @@ static void view_coils(const track_state *t, const track_pose *pose, const frac 
         tracking_variance(image_coils(t->image)[c].noise, doubt->noise2, doubt->offset2,
                           doubt->amplitude2, doubt->direction2, expected_v,
                           &row->slopes[SEEN_TILTS], &row->variance, &row->noise_variance);
-        /* A detector's dead zone hides any smaller signal. */
-        if (num_smaller(num_abs(readings[c]), num_shift(t->drift.dead_zone_v, 1))) {
+        if (num_smaller(num_abs(readings[c]), hidden_below_v)) {
             row->variance = num_add(row->variance, squared(t->drift.dead_zone_v));
         }
         row->per_sigma = quick_rsqrt(row->variance);

@@ -38,6 +38,8 @@ enum { REST_LOOSENING_BITS = 9 };
 
 /* Of the variance of a reading's sign over a block, 2^-this counts as an error of its mean. */
 enum { SIGN_DOUBT_BITS = 2 };
+/* Beyond this mean, a reading kept its sign throughout. */
+#define SETTLED_SIGN NUM(0.999)
 
 /* A drift of 2^(this / 2) times its usual size shows that the rig has drifted. */
 enum { DRIFTED_BITS = 6 };
@@ -178,6 +180,9 @@ static int loosen_evidence(track_state *t) {
 static kin_num sign_variance(const track_drift *d, int c) {
     const kin_num size_v = d->terms[TERM_SIZE_OFFSET];
     const kin_num mean_sign = d->fit.mean_signs[c];
+    if (num_smaller(SETTLED_SIGN, num_abs(mean_sign))) {
+        return NUM_ZERO;
+    }
     const kin_num unsettled = num_madd(num_neg(mean_sign), mean_sign, NUM_ONE);
     const kin_num size2 = num_madd(size_v, size_v, d->doubt.offset2);
     return num_shift(num_mul(unsettled, size2), -SIGN_DOUBT_BITS);

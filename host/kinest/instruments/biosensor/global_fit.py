@@ -35,7 +35,7 @@ class Choices:
     transport: bool = False
 
 
-def _power(residuals: Floats) -> float:
+def residual_power(residuals: Floats) -> float:
     """The variance of a white noise that would be as bad for a slow curve's fit."""
     return float(np.mean(residuals**2)) * correlation_time(residuals)
 
@@ -134,7 +134,7 @@ class Problem:
         shares = []
         for curve, level, left in zip(self.curves, self._levels, residuals, strict=True):
             baseline_power = curve.baseline_variance * float(level.sum())
-            shares.append(baseline_power / (baseline_power + _power(left) + 1e-300))
+            shares.append(baseline_power / (baseline_power + residual_power(left) + 1e-300))
         return Problem(self.curves, self.choices, shares)
 
     def jacobian(self, index: int, curve_parameters: Floats) -> tuple[Ints, Floats]:
@@ -269,7 +269,7 @@ def parameter_covariance(solution: Solution, blanks: Sequence[Curve]) -> Floats:
     blank_noise = [(white_sigma(blank.response) / len(blanks)) ** 2 for blank in blanks]
     for i, (curve, residuals) in enumerate(zip(problem.curves, solution.residuals, strict=True)):
         columns, jacobian = problem.jacobian(i, solution.by_curve[i])
-        power = _power(residuals)
+        power = residual_power(residuals)
         power = max(power - sum(blank_noise), power / (1 + len(blanks)))
         pulls = problem.whitened(i, jacobian)  # of each sample on the normal equations
         total = pulls.sum(axis=0)

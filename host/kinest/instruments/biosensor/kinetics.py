@@ -8,13 +8,14 @@ import numpy as np
 
 from kinest.arrays import Floats, rms
 from kinest.errors import InputError
-from kinest.filters.signals import correlation_time, white_sigma
+from kinest.filters.signals import white_sigma
 from kinest.instruments.biosensor.global_fit import (
     LOG_KD,
     LOG_UPTAKE,
     Choices,
     fit_langmuir,
     fit_transport,
+    residual_power,
 )
 from kinest.instruments.biosensor.intervals import RateIntervals, middle
 from kinest.instruments.biosensor.screening import Screened, screen
@@ -231,7 +232,7 @@ def _choice_warning(other: Alternative, chosen: RateIntervals) -> str | None:
 def _transport_warning(transport: RateIntervals, plain: RateIntervals) -> str | None:
     with_it, without = transport.solution, plain.solution
     gained = sum(r @ r for r in without.residuals) - sum(r @ r for r in with_it.residuals)
-    power = max(np.mean(r**2) * correlation_time(r) for r in with_it.residuals)
+    power = max(map(residual_power, with_it.residuals))
     clear_gain = (
         gained > TRANSPORT_F * power and without.mean_square > TRANSPORT_RATIO * with_it.mean_square
     )
